@@ -1,0 +1,1 @@
+"""Probabilistic proton treatment planning in PyTorch."""

@@ -1,0 +1,1 @@
+"""Sparse coefficient stacks, their products, and building them from an engine."""
