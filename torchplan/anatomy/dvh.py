@@ -1,0 +1,99 @@
+"""Dose-volume metrics: their spelling, and their value for the doses of equally large voxels."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from torchplan.errors import InputError
+
+Kind = Literal["D%", "Dcc", "V", "mean", "min", "max"]
+
+_NUMBER = r"(\d+\.?\d*|\.\d+)"
+_SPELLINGS: tuple[tuple[str, Kind, float], ...] = (
+    (rf"d\s*{_NUMBER}\s*%", "D%", 1),
+    (rf"d\s*{_NUMBER}\s*(?:cc|cm3|cm³|ml)", "Dcc", 1),
+    (rf"v\s*{_NUMBER}\s*gy(?:\s*\(rbe\))?", "V", 1),
+    (rf"v\s*{_NUMBER}\s*cgy(?:\s*\(rbe\))?", "V", 100),
+)
+_WORDS: tuple[Kind, ...] = ("mean", "min", "max")
+
+
+@dataclass(frozen=True)
+class Metric:
+    """One number that sums up the dose in a structure.
+
+    `level` is the volume in percent (kind "D%"), the volume in cc ("Dcc") or the dose in Gy ("V").
+    A D metric is the least dose in that hottest volume, interpolated like `numpy.percentile`.
+    A V metric is the percentage of the volume that gets at least that dose.
+    """
+
+    kind: Kind
+    level: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.kind not in ("D%", "Dcc", "V", *_WORDS):
+            raise InputError(f"unknown kind of metric {self.kind!r}")
+        if not math.isfinite(self.level) or self.level < 0:
+            raise InputError(f"metric {self}: the number must be finite and not negative")
+        if self.kind == "D%" and self.level > 100:
+            raise InputError(f"metric {self}: a volume cannot exceed 100%")
+
+    @classmethod
+    def parse(cls, text: str) -> "Metric":
+        """Read `D98%`, `D0.03cc`, `V40Gy`, `mean`, `min` or `max`, in any case and spacing."""
+        spelled = str(text).strip().lower()
+        for word in _WORDS:
+            if re.fullmatch(rf"(?:d\s*)?{word}", spelled):
+                return cls(word)
+        for pattern, kind, divisor in _SPELLINGS:
+            if match := re.fullmatch(pattern, spelled):
+                return cls(kind, float(match[1]) / divisor)
+        if re.search(r"\d,\d", spelled):
+            raise InputError(f"metric {text!r} has a decimal comma: write a point")
+        raise InputError(
+            f"unknown metric {text!r}: write it with its unit, like D98%, D0.03cc or V40Gy, "
+            "or as mean, min or max"
+        )
+
+    def __str__(self) -> str:
+        level = np.format_float_positional(self.level, precision=9, trim="-")
+        spelling = {"D%": f"D{level}%", "Dcc": f"D{level}cc", "V": f"V{level}Gy"}
+        return spelling.get(self.kind, self.kind)
+
+    @property
+    def unit(self) -> str:
+        """The unit of the metric's value: "%" (of the volume) for V metrics, otherwise "Gy"."""
+        return "%" if self.kind == "V" else "Gy"
+
+    @property
+    def is_quantile(self) -> bool:
+        """Whether the metric is a quantile of the voxel doses: a D metric, min or max."""
+        return self.kind not in ("V", "mean")
+
+    def hottest_fraction(self, n_voxels: int, voxel_cc: float) -> float:
+        """The share of the volume that gets at least the metric's dose: 0 for max, 1 for min.
+
+        A volume in cc beyond the structure's own means the whole structure.
+        """
+        if self.kind == "D%":
+            return self.level / 100
+        if self.kind == "Dcc":
+            return min(1.0, self.level / (n_voxels * voxel_cc))
+        if self.kind in ("min", "max"):
+            return float(self.kind == "min")
+        raise ValueError(f"{self} is not a quantile of the voxel doses")
+
+    def of(self, doses: ArrayLike, voxel_cc: float) -> np.ndarray:
+        """The metric of `doses` [..., n] in Gy, as float64 [...]."""
+        values = np.asarray(doses, dtype=np.float64)
+        if values.ndim == 0 or values.shape[-1] == 0:
+            raise InputError(f"{self} needs the dose of at least one voxel")
+        if self.kind == "mean":
+            return values.mean(axis=-1)
+        if self.kind == "V":
+            return 100 * (values >= self.level).mean(axis=-1)
+        return np.quantile(values, 1 - self.hottest_fraction(values.shape[-1], voxel_cc), axis=-1)
