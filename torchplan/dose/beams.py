@@ -1,0 +1,109 @@
+"""Beams and spots, and the one place that turns IEC 61217 angles into patient coordinates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchplan.errors import InputError
+
+MAX_SPOTS = 200_000
+
+# Rows: the couch's X (to the right, seen from its foot), Y (towards the gantry) and Z (up) in LPS.
+_COUCH_AXES = {
+    "HFS": ((1, 0, 0), (0, 0, 1), (0, -1, 0)),
+    "FFS": ((-1, 0, 0), (0, 0, -1), (0, -1, 0)),
+    "HFP": ((-1, 0, 0), (0, 0, 1), (0, 1, 0)),
+    "FFP": ((1, 0, 0), (0, 0, -1), (0, 1, 0)),
+}
+_BEAM_NUMBERS = ("gantry_deg", "couch_deg", "range_shifter_mm", "range_shifter_distance_mm")
+_SPOT_ARRAYS = ("beam", "energy_mev", "x_mm", "y_mm")
+
+
+@dataclass(frozen=True)
+class Beam:
+    """One field. The range shifter's thickness is water-equivalent, and it stands
+    `range_shifter_distance_mm` upstream of the isocentre (LPS; None lets `place_spots` choose)."""
+
+    gantry_deg: float
+    couch_deg: float = 0.0
+    range_shifter_mm: float = 0.0
+    isocenter_mm: tuple[float, float, float] | None = None
+    range_shifter_distance_mm: float = 200.0
+
+    def __post_init__(self) -> None:
+        for name in _BEAM_NUMBERS:
+            value = float(getattr(self, name))
+            if not np.isfinite(value) or (value < 0 and name.startswith("range")):
+                raise InputError(f"A beam's {name} cannot be {value}.")
+            object.__setattr__(self, name, value)
+        if self.isocenter_mm is not None:
+            centre = np.asarray(self.isocenter_mm, dtype=float)
+            if centre.shape != (3,) or not np.isfinite(centre).all():
+                raise InputError(f"An isocentre is three finite numbers, not {self.isocenter_mm}.")
+            object.__setattr__(self, "isocenter_mm", tuple(centre.tolist()))
+
+    def axes(self, position: str = "HFS") -> np.ndarray:
+        """Rows [3, 3] in LPS: the gantry's X, the gantry's Y and the direction of travel."""
+        if position not in _COUCH_AXES:
+            raise InputError(
+                f"The patient position {position!r} is not one of {', '.join(_COUCH_AXES)}."
+            )
+        g, c = np.radians([self.gantry_deg, self.couch_deg])
+        in_room = [[np.cos(g), 0, -np.sin(g)], [0, 1, 0], [-np.sin(g), 0, -np.cos(g)]]
+        couch_in_room = np.array([[np.cos(c), np.sin(c), 0], [-np.sin(c), np.cos(c), 0], [0, 0, 1]])
+        return np.array(in_room) @ couch_in_room.T @ np.array(_COUCH_AXES[position])
+
+
+@dataclass(frozen=True, eq=False)
+class Spots:
+    """Pencil beams, in the order of the weights. Each array is [n].
+
+    `beam` indexes `beams`. `x_mm` and `y_mm` are along the gantry's axes in the isocentre plane,
+    as in a DICOM scan spot position map.
+    """
+
+    beams: tuple[Beam, ...]
+    beam: np.ndarray
+    energy_mev: np.ndarray
+    x_mm: np.ndarray
+    y_mm: np.ndarray
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "beams", tuple(self.beams))
+        count = np.size(self.beam)
+        if not 0 < count <= MAX_SPOTS:
+            raise InputError(f"There are {count:,} spots; from 1 to {MAX_SPOTS:,} are supported.")
+        if not np.isin(self.beam, np.arange(len(self.beams))).all():
+            raise InputError(f"A spot's beam is not an index into the {len(self.beams)} beams.")
+        for name in _SPOT_ARRAYS:
+            values = np.array(getattr(self, name), np.int32 if name == "beam" else np.float64)
+            if values.shape != (count,) or not np.isfinite(values).all():
+                raise InputError(f"The spots' {name} must be {count} finite numbers.")
+            object.__setattr__(self, name, values)
+        if any(beam.isocenter_mm is None for beam in self.beams):
+            raise InputError("Each beam of a spot list needs an isocentre.")
+
+    def __len__(self) -> int:
+        return len(self.beam)
+
+    def to_tensors(self) -> dict[str, np.ndarray]:
+        """Plain arrays for safetensors, named `spots.*` and `beams.*`."""
+        tensors = {f"spots.{name}": getattr(self, name).copy() for name in _SPOT_ARRAYS}
+        for name in (*_BEAM_NUMBERS, "isocenter_mm"):
+            tensors[f"beams.{name}"] = np.array([getattr(beam, name) for beam in self.beams])
+        return tensors
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, np.ndarray]) -> "Spots":
+        """The inverse of `to_tensors`; other keys are ignored."""
+        names = (*_BEAM_NUMBERS, "isocenter_mm")
+        try:
+            columns = [np.asarray(tensors[f"beams.{name}"]).tolist() for name in names]
+            arrays = [np.asarray(tensors[f"spots.{name}"]) for name in _SPOT_ARRAYS]
+        except KeyError as missing:
+            raise InputError(f"The stored spots lack {missing}.") from None
+        if len({len(column) for column in columns}) != 1:
+            raise InputError("The stored beams' arrays differ in length.")
+        rows = zip(*columns, strict=True)
+        return cls(tuple(Beam(**dict(zip(names, row, strict=True))) for row in rows), *arrays)
