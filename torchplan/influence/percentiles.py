@@ -1,0 +1,188 @@
+"""Percentiles of each voxel's dose, from its coefficients and a sample of the basis.
+
+A percentile needs only the samples near it. A small pilot sample brackets those for each voxel.
+The rest are then made in tiles that stay in the cache, counted if below the bracket and kept if
+inside. The result is exact: a voxel whose bracket misses is done again with no bracket.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numba
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from torchplan.influence.threads import map_threads
+
+_ROWS = 48
+_TILE = 2048
+_PILOT_SDS = 3.0
+
+
+def voxel_percentiles(coefs: np.ndarray, basis: np.ndarray, percents: Sequence[float]) -> np.ndarray:
+    """Percentiles [n, P] of `coefs` [n, K] @ `basis` [S, K].T, like `numpy.percentile`."""
+    return _select(coefs, basis, percents, 0.0)[0]
+
+
+def percentile_directions(
+    coefs: np.ndarray, basis: np.ndarray, percents: Sequence[float], window_percent: float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The percentiles [n, P], and their gradients [n, P, K] with respect to the coefficients.
+
+    The gradient is the mean basis vector of the samples within `window_percent` percentage points
+    of the percentile, or half its distance from the end if that is less.
+    """
+    return _select(coefs, basis, percents, window_percent)
+
+
+def _select(
+    coefs: np.ndarray, basis: np.ndarray, percents: Sequence[float], window_percent: float
+) -> tuple[np.ndarray, np.ndarray]:
+    dtype = np.result_type(coefs.dtype, np.float32)
+    coefs, basis = np.ascontiguousarray(coefs, dtype), np.ascontiguousarray(basis, dtype)
+    shares = np.asarray(percents, dtype=float) / 100
+    half = np.minimum(window_percent / 100, np.minimum(shares, 1 - shares) / 2)
+    values = np.empty((len(coefs), len(shares)), dtype)
+    directions = np.zeros((*values.shape, coefs.shape[1] * (window_percent > 0)), dtype)
+    tiles = [np.ascontiguousarray(basis[s : s + _TILE].T) for s in range(0, len(basis), _TILE)]
+    pilot = min(len(basis), _TILE, max(256, len(basis) // 16))
+    slack = half + _PILOT_SDS * np.sqrt(shares * (1 - shares) / pilot) + 2 / pilot
+    room = min(len(basis), math.ceil(4 * slack.max(initial=0) * len(basis)) + _TILE)
+
+    def work(rows: np.ndarray, slack: np.ndarray, room: int) -> np.ndarray:
+        block = coefs[rows]
+        ordered = np.sort(block @ tiles[0][:, :pilot], axis=1)
+        ordered = np.pad(ordered, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
+        low, high = (
+            ordered[:, np.clip(np.rint((shares + s) * pilot).astype(int), 0, pilot + 1)]
+            for s in (-slack, slack)
+        )
+        counts = np.zeros((2, *low.shape), np.int64)
+        kept = np.empty((*low.shape, room + 1), dtype)
+        which = np.empty(kept.shape, np.int32)
+        for index, tile in enumerate(tiles):
+            _sift(block @ tile, index * _TILE, low, high, counts, kept, which)
+        out = values[rows], directions[rows]
+        missed = _finish(counts, kept, which, basis, shares, half, *out)
+        values[rows], directions[rows] = out
+        return rows[missed]
+
+    def run(rows: np.ndarray) -> None:
+        for row in work(rows, slack, room):
+            work(np.array([row]), slack + 2, len(basis))
+
+    varies = coefs[:, 1:].any(axis=1) | bool((basis[:, 0] != 1).any())
+    values[~varies] = coefs[~varies, :1]
+    directions[~varies, :, :1] = 1
+    live = np.flatnonzero(varies)
+    map_threads(run, [live[start : start + _ROWS] for start in range(0, len(live), _ROWS)])
+    return values, directions
+
+
+@numba.njit(nogil=True, cache=True)
+def _sift(
+    doses: np.ndarray,
+    first: int,
+    low: np.ndarray,
+    high: np.ndarray,
+    counts: np.ndarray,
+    kept: np.ndarray,
+    which: np.ndarray,
+) -> None:
+    """Count the doses [rows, T] below each bracket, and keep those inside."""
+    flags = np.zeros(_TILE, np.uint8)
+    words = flags.view(np.uint64)
+    room = kept.shape[2] - 1
+    for i in range(doses.shape[0]):
+        row = doses[i]
+        for p in range(low.shape[1]):
+            lo, hi, below = low[i, p], high[i, p], np.int32(0)
+            for s in range(len(row)):
+                below = np.int32(below + np.int32(row[s] < lo))
+                flags[s] = (row[s] >= lo) & (row[s] <= hi)
+            n = counts[1, i, p]
+            for w in range(len(words)):
+                word = words[w]
+                while word:
+                    s = 8 * w + np.int64(trailing_zeros(word) >> np.uint64(3))
+                    word &= word - np.uint64(1)
+                    kept[i, p, min(n, room)] = row[s]
+                    which[i, p, min(n, room)] = first + s
+                    n += 1
+            counts[0, i, p] += below
+            counts[1, i, p] = n
+
+
+@numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
+def _collect(
+    kept: np.ndarray, which: np.ndarray, lo: float, hi: float, basis: np.ndarray, out: np.ndarray
+) -> None:
+    out[:] = 0
+    n = 0
+    for s in range(len(kept)):
+        if lo <= kept[s] <= hi:
+            vector = basis[which[s]]
+            for k in range(len(out)):
+                out[k] += vector[k]
+            n += 1
+    out /= max(n, 1)
+
+
+def _finish(
+    counts: np.ndarray,
+    kept: np.ndarray,
+    which: np.ndarray,
+    basis: np.ndarray,
+    shares: np.ndarray,
+    half: np.ndarray,
+    values: np.ndarray,
+    directions: np.ndarray,
+) -> np.ndarray:
+    """Read the order statistics off the kept samples. Returns which rows' brackets missed."""
+    width = min(int(counts[1].max()), kept.shape[2] - 1)
+    ordered = _padded(kept, counts[1], width)
+    ordered.sort(axis=-1)
+    return _read(ordered, counts, kept, which, basis, shares, half, values, directions)
+
+
+@numba.njit(nogil=True, cache=True)
+def _padded(kept: np.ndarray, counts: np.ndarray, width: int) -> np.ndarray:
+    out = np.empty((kept.shape[0], kept.shape[1], width), kept.dtype)
+    for i in range(kept.shape[0]):
+        for p in range(kept.shape[1]):
+            source, target, n = kept[i, p], out[i, p], min(counts[i, p], width)
+            for s in range(n):
+                target[s] = source[s]
+            target[n:] = np.inf
+    return out
+
+
+@numba.njit(nogil=True, cache=True)
+def _read(
+    ordered: np.ndarray,
+    counts: np.ndarray,
+    kept: np.ndarray,
+    which: np.ndarray,
+    basis: np.ndarray,
+    shares: np.ndarray,
+    half: np.ndarray,
+    values: np.ndarray,
+    directions: np.ndarray,
+) -> np.ndarray:
+    missed = np.zeros(len(values), np.bool_)
+    top = len(basis) - 1
+    for i in range(len(values)):
+        for p in range(len(shares)):
+            below, n = counts[0, i, p], counts[1, i, p]
+            first = math.floor((shares[p] - half[p]) * top) - below
+            last = math.ceil((shares[p] + half[p]) * top) - below
+            if first < 0 or last >= n or n > ordered.shape[2]:
+                missed[i] = True
+                values[i, p] = np.nan
+                continue
+            row, rank = ordered[i, p], shares[p] * top
+            a, b = row[math.floor(rank) - below], row[math.ceil(rank) - below]
+            values[i, p] = a + (rank - math.floor(rank)) * (b - a)
+            if directions.shape[2]:
+                _collect(kept[i, p, :n], which[i, p], row[first], row[last], basis, directions[i, p])
+    return missed

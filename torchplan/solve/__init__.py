@@ -1,0 +1,1 @@
+"""The optimiser, and the rounds of penalties and refreshes around it."""

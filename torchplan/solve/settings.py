@@ -1,0 +1,67 @@
+"""How the solver runs. The defaults suit every case; the rest reproduce the published schemes."""
+
+from typing import Literal, Self
+
+from pydantic import BaseModel, Field, model_validator
+
+from torchplan.influence.settings import STRICT
+
+Spread = Literal["sampled", "diagonal", "order1", "order2", "full"]
+MAX_SAMPLES = 2**20
+
+
+class Tolerances(BaseModel):
+    """When a structure's percentiles count as settled. What is left out has the general value."""
+
+    model_config = STRICT
+
+    relative: float | None = Field(None, gt=0)
+    absolute_gy: float | None = Field(None, gt=0)
+    low_dose_gy: float | None = Field(None, ge=0)
+
+
+class Stopping(Tolerances):
+    """A test of the voxel percentiles that replaces the test of the objective."""
+
+    rule: Literal["moving-average", "l2"]
+    window: int = Field(3, ge=1)
+    lag: int = Field(3, ge=1)
+    structures: dict[str, Tolerances] = {}
+
+    @model_validator(mode="after")
+    def _only_what_the_rule_reads(self) -> Self:
+        unused = {"window", "lag", "absolute_gy", "low_dose_gy"} if self.rule == "l2" else set()
+        for part in (self, *self.structures.values()):
+            for name in sorted(unused & set(part.model_dump(exclude_defaults=True))):
+                raise ValueError(f"the rule l2 has no {name}")
+        return self
+
+
+class Phases(BaseModel):
+    """Loose inner solves until the percentiles' relative L2 change is below `switch_l2`."""
+
+    model_config = STRICT
+
+    switch_l2: float = Field(0.025, gt=0)
+    first_tolerance: float = Field(1e-2, gt=0)
+
+
+class SolverSettings(BaseModel):
+    """The `solver` section of a config; docs/solver.md explains each key."""
+
+    model_config = STRICT
+
+    spread: Spread = "sampled"
+    loop: Literal["single", "nested"] = "single"
+    refresh_every: int = Field(30, ge=1)
+    damping: float = Field(0.5, gt=0, le=1)
+    samples: int = Field(16384, ge=256, le=MAX_SAMPLES)
+    max_iterations: int = Field(20000, ge=1)
+    tolerance: float = Field(1e-3, gt=0, lt=1)
+    constraint_tolerance_gy: float = Field(0.02, gt=0)
+    start_tolerance: float | None = Field(None, gt=0)
+    phases: Phases | None = None
+    stopping: Stopping | None = None
+    early_exit: bool = False
+    relaxation_percent: float = Field(3.0, gt=0, le=100)
+    device: str = Field("cpu", pattern=r"^(cpu|cuda(:\d+)?)$")

@@ -1,0 +1,1 @@
+"""Objectives and constraints: a measure of the dose, times a reading of the errors."""

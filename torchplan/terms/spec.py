@@ -1,0 +1,73 @@
+"""What a user asks for: one objective or constraint, before it meets any voxels."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from torchplan.anatomy.dvh import Metric
+from torchplan.errors import InputError
+from torchplan.uncertainty import At, parse_at
+
+TermType = Literal["underdose", "overdose", "min", "max", "mean", "dvh", "mu"]
+
+
+@dataclass(frozen=True)
+class TermSpec:
+    """A measure (`type`) of a structure's dose, under a reading of the errors (`at`).
+
+    `dose_gy` is the level of the first five types. A `dvh` term has a `metric` and a `limit` in
+    the metric's unit, which is an upper one if `upper`. `limit` also bounds the total weight in
+    `mu`, and the root mean square (Gy) of an `underdose` or `overdose` constraint. An objective
+    has a `weight` or a `priority`; a constraint has neither. `at` and `metric` may be given as text.
+    """
+
+    type: TermType
+    structure: str | None = None
+    dose_gy: float | None = None
+    at: At = field(default_factory=At)
+    weight: float | None = None
+    priority: int | None = None
+    metric: Metric | None = None
+    limit: float | None = None
+    upper: bool | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "at", parse_at(self.at))
+        if isinstance(self.metric, str):
+            object.__setattr__(self, "metric", Metric.parse(self.metric))
+        if self.type not in get_args(TermType):
+            raise InputError(f"unknown type {self.type!r}: use {', '.join(get_args(TermType))}")
+        needs, may_have = {
+            "mu": ((), ("limit",)),
+            "dvh": (("structure", "metric", "limit", "upper"), ()),
+            "mean": (("structure", "dose_gy"), ("upper",)),
+            "underdose": (("structure", "dose_gy"), ("limit",)),
+            "overdose": (("structure", "dose_gy"), ("limit",)),
+        }.get(self.type, (("structure", "dose_gy"), ()))
+        for name in ("structure", "dose_gy", "metric", "limit", "upper"):
+            if getattr(self, name) is None and name in needs:
+                raise InputError(f"a term of type {self.type} needs its {name}")
+            if getattr(self, name) is not None and name not in (*needs, *may_have):
+                raise InputError(f"a term of type {self.type} takes no {name}")
+        for name in ("dose_gy", "limit", "weight"):
+            value = getattr(self, name)
+            if value is not None and not (math.isfinite(value) and value >= 0):
+                raise InputError(f"a term's {name} must be finite and not negative, not {value}")
+        if self.weight is not None and self.priority is not None:
+            raise InputError("a term has a weight or a priority, not both")
+        if self.metric and self.metric.unit == "%" and (self.limit or 0) > 100:
+            raise InputError(f"{self}: a volume cannot exceed 100%")
+
+    @property
+    def is_upper(self) -> bool:
+        """Whether less dose is better."""
+        return self.type not in ("underdose", "min") if self.upper is None else self.upper
+
+    def __str__(self) -> str:
+        if self.type == "mu":
+            return "total spot weight"
+        at = "" if self.at.kind == "nominal" else f" at {self.at}"
+        if self.metric is not None:
+            sign = "<=" if self.upper else ">="
+            return f"{self.structure} {self.metric} {sign} {self.limit:.4g} {self.metric.unit}{at}"
+        return f"{self.structure} {self.type} {self.dose_gy:.4g} Gy{at}"

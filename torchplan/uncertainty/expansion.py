@@ -1,0 +1,90 @@
+"""Polynomial chaos: from values in a few scenarios to a polynomial in the errors."""
+
+import numpy as np
+
+from torchplan.errors import InputError
+from torchplan.uncertainty import hermite
+from torchplan.uncertainty.model import ErrorModel
+
+MAX_ORDER = 9
+MAX_LEVEL = 7
+_SCREENING_SDS = 3.0
+_CHUNK = 32768
+
+
+class Expansion:
+    """An orthonormal basis of `size` polynomials, and the projection onto it.
+
+    `errors` [S, 4] are the scenarios to compute, the nominal one first, and `projection` [K, S]
+    turns their values into coefficients. Coefficient 0 is the mean. An error whose SD is zero has
+    no dimension. With random errors the basis is that of one fraction's total error.
+    """
+
+    def __init__(self, model: ErrorModel | None = None, order: int = 5, level: int = 4) -> None:
+        if not (1 <= order <= MAX_ORDER and 2 <= level <= MAX_LEVEL):
+            raise InputError(
+                f"the expansion's order is from 1 to {MAX_ORDER} and its level from 2 to "
+                f"{MAX_LEVEL}, not {order} and {level}"
+            )
+        self.model, self.order, self.level = model or ErrorModel(), order, level
+        self._live = np.flatnonzero(self.model.total_sd)
+        self.degrees = hermite.multi_indices(len(self._live), order)
+        self.size = len(self.degrees)
+
+        points, weights = hermite.sparse_grid(len(self._live), level)
+        self.errors = self._to_errors(points)
+        axes = _SCREENING_SDS * np.eye(len(self._live))
+        self.screening_errors = self._to_errors(np.concatenate([points[:1], axes, -axes]))
+
+        # The sparse grid does not integrate all products of basis vectors exactly. Dividing by
+        # its Gram matrix removes that aliasing.
+        values = hermite.basis(points, self.degrees)
+        gram = values.T * weights @ values
+        if np.linalg.cond(gram) > 1e3:
+            raise InputError(
+                f"a grid of level {level} cannot resolve order {order}: "
+                "raise expansion.level or lower expansion.order"
+            )
+        self.projection: np.ndarray = np.linalg.solve(gram, values.T * weights)
+
+    def _to_errors(self, points: np.ndarray) -> np.ndarray:
+        errors = np.tile(self.model.nominal, (len(points), 1))
+        errors[:, self._live] += points * self.model.total_sd[self._live]
+        return errors
+
+    def _to_points(self, errors: np.ndarray) -> np.ndarray:
+        return (errors - self.model.nominal)[..., self._live] / self.model.total_sd[self._live]
+
+    def size_up_to(self, degree: int) -> int:
+        """How many of the first basis vectors have at most this total degree."""
+        return int((self.degrees.sum(axis=1) <= degree).sum())
+
+    def basis_at(self, errors: np.ndarray) -> np.ndarray:
+        """The basis [n, K] at `errors` [n, 4]."""
+        return hermite.basis(self._to_points(np.asarray(errors, dtype=float)), self.degrees)
+
+    def sample_basis(self, n: int, seed: int) -> np.ndarray:
+        """The basis of the courses `model.sample_courses(n, seed)`, float32 [n, K].
+
+        A course's dose is the mean of its fractions' doses, and so is its basis vector.
+        """
+        points = self._to_points(self.model.sample_courses(n, seed)).astype(np.float32)
+        fractions = points.shape[1]
+        values = np.zeros((self.size, n), np.float32)
+        for start in range(0, n, _CHUNK):
+            for fraction in range(fractions):
+                chunk = points[start : start + _CHUNK, fraction]
+                values[:, start : start + _CHUNK] += hermite.basis(chunk, self.degrees).T
+        return np.ascontiguousarray(values.T / np.float32(fractions))
+
+    def scenarios(self, robust: bool = True, clinical: bool = True) -> np.ndarray:
+        """Each error that an engine is asked for, once, [m, 4].
+
+        Worst-case terms need the `robust` set, and worst-case goals the `clinical` one.
+        """
+        sets = [self.errors, self.screening_errors]
+        sets += [self.model.robust_errors()] if robust else []
+        sets += [self.model.clinical_errors()] if clinical else []
+        errors = np.concatenate(sets)
+        _, first = np.unique(errors.round(9) + 0.0, axis=0, return_index=True)
+        return errors[np.sort(first)]

@@ -1,0 +1,105 @@
+"""The distribution of the errors, and the scenario sets of robust planning.
+
+An error is (x_mm, y_mm, z_mm, range): the patient's shift relative to the beams, and the relative
+rise in stopping power.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from torchplan.errors import InputError
+
+MAX_FRACTIONS = 200
+_AXES = np.concatenate([np.eye(3), -np.eye(3)])
+_CORNERS = np.array(list(itertools.product((1, -1), repeat=3))) / math.sqrt(3)
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """Independent Gaussian errors. A setup SD is one number, or one for each of x, y and z.
+
+    Systematic errors hold for the whole course; the random setup error is drawn anew for each of
+    the `fractions`. The two `robust_` sizes define the scenario sets, around the mean error.
+    """
+
+    setup_sd_mm: float | tuple[float, float, float] = 1.2
+    range_mean_percent: float = 1.2
+    range_sd_percent: float = 1.0
+    random_setup_sd_mm: float | tuple[float, float, float] = 0.0
+    fractions: int = 1
+    robust_setup_mm: float = 3.0
+    robust_range_percent: float = 3.0
+
+    def __post_init__(self) -> None:
+        for name in ("setup_sd_mm", "random_setup_sd_mm"):
+            value = getattr(self, name)
+            if np.shape(value) not in ((), (3,)):
+                raise InputError(f"{name} is one number or three (x, y, z), not {value}")
+            if np.ndim(value):
+                object.__setattr__(self, name, tuple(float(v) for v in value))
+        for name, low, high in (
+            ("setup_sd_mm", 0, 20),
+            ("random_setup_sd_mm", 0, 20),
+            ("range_mean_percent", -20, 20),
+            ("range_sd_percent", 0, 10),
+            ("fractions", 1, MAX_FRACTIONS),
+            ("robust_setup_mm", 0, 50),
+            ("robust_range_percent", 0, 30),
+        ):
+            value = np.asarray(getattr(self, name), dtype=float)
+            if not ((value >= low) & (value <= high)).all():
+                raise InputError(f"{name} must be from {low} to {high}, not {getattr(self, name)}")
+
+    @property
+    def nominal(self) -> np.ndarray:
+        """The mean error, [4]."""
+        return np.array([0, 0, 0, self.range_mean_percent / 100])
+
+    @property
+    def systematic_sd(self) -> np.ndarray:
+        """[4]"""
+        return np.append(np.broadcast_to(self.setup_sd_mm, 3), self.range_sd_percent / 100)
+
+    @property
+    def random_sd(self) -> np.ndarray:
+        """[4]"""
+        return np.append(np.broadcast_to(self.random_setup_sd_mm, 3), 0.0)
+
+    @property
+    def total_sd(self) -> np.ndarray:
+        """The SD of one fraction's error, [4]."""
+        return np.hypot(self.systematic_sd, self.random_sd)
+
+    def robust_errors(self) -> np.ndarray:
+        """No shift and six along the axes, each with three ranges, [21, 4]. Nominal is first."""
+        return self._scenarios(np.concatenate([np.zeros((1, 3)), _AXES]), (0, -1, 1))
+
+    def clinical_errors(self) -> np.ndarray:
+        """Shifts towards a cube's faces and corners, each with two range errors, [28, 4]."""
+        return self._scenarios(np.concatenate([_AXES, _CORNERS]), (-1, 1))
+
+    def _scenarios(self, directions: np.ndarray, signs: tuple[int, ...]) -> np.ndarray:
+        errors = [
+            [*(self.robust_setup_mm * direction), sign * self.robust_range_percent / 100]
+            for sign in signs
+            for direction in directions
+        ]
+        return self.nominal + np.array(errors)
+
+    def sample_courses(self, n: int, seed: int) -> np.ndarray:
+        """Scrambled Sobol errors, [n, fractions, 4]; [n, 1, 4] without random errors."""
+        from scipy.stats import qmc  # slow to import
+
+        fractions = self.fractions if self.random_sd.any() else 0
+        sobol = qmc.Sobol(4 + 3 * fractions, seed=seed)
+        uniform = sobol.random_base2(math.ceil(math.log2(max(n, 1))))[:n]
+        normal = ndtri(np.clip(uniform, 1e-9, 1 - 1e-9))
+        errors = (self.nominal + self.systematic_sd * normal[:, :4])[:, None]
+        if fractions:
+            errors = np.repeat(errors, fractions, axis=1)
+            errors[..., :3] += self.random_sd[:3] * normal[:, 4:].reshape(n, fractions, 3)
+        return errors
