@@ -1,0 +1,111 @@
+"""A patient: a CT and named structures on one grid."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import ndimage
+
+from torchplan.anatomy.grid import Grid
+from torchplan.anatomy.names import name_key, resolve_name
+from torchplan.anatomy.resampling import covering_grid, resample_image, resample_mask
+from torchplan.errors import InputError
+
+AIR_HU = -1000.0
+POSITIONS = ("HFS", "HFP", "FFS", "FFP")
+_BODY_NAMES = ("external", "body")
+_SKIN_HU = -500.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Patient:
+    """A CT in Hounsfield units and boolean masks, all of shape `grid.shape`.
+
+    `position` is how the patient lies on the couch; it turns the beams, not the arrays. `source`
+    holds the identifiers of the files read, for export, and never a name or patient ID. The
+    arrays are shared between derived patients, not copied: do not write to them.
+    """
+
+    grid: Grid
+    ct_hu: np.ndarray
+    structures: Mapping[str, np.ndarray]
+    position: str = "HFS"
+    source: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.position not in POSITIONS:
+            raise InputError(
+                f"The patient position {self.position!r} is not one of {', '.join(POSITIONS)}."
+            )
+        self._check_shape("The CT", self.ct_hu)
+        ct_hu = np.ascontiguousarray(self.ct_hu, dtype=np.float32)
+        if not np.isfinite([ct_hu.min(), ct_hu.max()]).all():
+            raise InputError("The CT holds NaN or infinite values.")
+        masks = {name: self._as_mask(name, mask) for name, mask in self.structures.items()}
+        object.__setattr__(self, "ct_hu", ct_hu)
+        object.__setattr__(self, "structures", masks)
+        object.__setattr__(self, "source", dict(self.source))
+
+    def __repr__(self) -> str:
+        return f"Patient({self.grid}, {self.position}, structures={list(self.structures)})"
+
+    def resolve(self, name: str) -> str:
+        """The structure's name as stored, given exactly or with other case and spacing."""
+        return resolve_name(name, self.structures)
+
+    def mask(self, name: str) -> np.ndarray:
+        """The structure's mask, which must not be empty."""
+        name = self.resolve(name)
+        if not self.structures[name].any():
+            raise InputError(f"The structure {name!r} is empty: it holds no voxel of the grid.")
+        return self.structures[name]
+
+    def voxels(self, name: str) -> np.ndarray:
+        """The structure's sorted flat indices [n]."""
+        return np.flatnonzero(self.mask(name)).astype(np.int64, copy=False)
+
+    def with_structures(self, structures: Mapping[str, np.ndarray]) -> "Patient":
+        """This patient with more structures. One of exactly the same name is replaced."""
+        return replace(self, structures={**self.structures, **structures})
+
+    def resampled(self, spacing_mm: float | Iterable[float]) -> "Patient":
+        """This patient on a grid of another spacing.
+
+        The CT is averaged. Each mask keeps its volume to half a voxel, and none becomes empty.
+        """
+        grid = covering_grid(self.grid, spacing_mm)
+        if grid == self.grid:
+            return self
+        ct_hu = resample_image(self.ct_hu, self.grid, grid, AIR_HU)
+        masks = {name: resample_mask(m, self.grid, grid) for name, m in self.structures.items()}
+        return replace(self, grid=grid, ct_hu=ct_hu, structures=masks)
+
+    def body(self) -> np.ndarray:
+        """The structure External or BODY; without one, the CT's largest object and its cavities."""
+        for key in _BODY_NAMES:
+            for name, mask in self.structures.items():
+                if name_key(name) == key and mask.any():
+                    return mask
+        labels, count = ndimage.label(self.ct_hu > _SKIN_HU)
+        if not count:
+            raise InputError(
+                f"The patient has no External or BODY structure, and the CT has nothing above "
+                f"{_SKIN_HU:g} HU to take for the body."
+            )
+        body = labels == 1 + np.argmax(np.bincount(labels.ravel())[1:])
+        for z in range(self.grid.shape[2]):
+            body[:, :, z] = ndimage.binary_fill_holes(body[:, :, z])
+        return body
+
+    def _check_shape(self, what: str, array: np.ndarray) -> None:
+        if np.shape(array) != self.grid.shape:
+            raise InputError(f"{what} has shape {np.shape(array)}; the grid has {self.grid.shape}.")
+
+    def _as_mask(self, name: str, mask: np.ndarray) -> np.ndarray:
+        if not isinstance(name, str):
+            raise InputError(f"A structure's name must be text, not {name!r}.")
+        self._check_shape(f"The structure {name!r}", mask)
+        mask = np.asarray(mask)
+        if mask.dtype != bool and not ((mask == 0) | (mask == 1)).all():
+            raise InputError(f"The structure {name!r} is not a mask: it holds more than 0 and 1.")
+        return np.ascontiguousarray(mask, dtype=bool)

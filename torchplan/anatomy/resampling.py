@@ -1,0 +1,73 @@
+"""Moving images and masks between grids by the volume that their voxels share."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import ndimage
+
+from torchplan.anatomy.grid import Grid, bounding_box
+from torchplan.errors import InputError
+
+
+def covering_grid(grid: Grid, spacing_mm: float | Iterable[float]) -> Grid:
+    """The grid of another spacing that covers `grid` and has the same centre."""
+    steps = np.array(list(spacing_mm) if isinstance(spacing_mm, Iterable) else [spacing_mm] * 3)
+    if steps.shape != (3,) or not (np.isfinite(steps) & (steps > 0)).all():
+        raise InputError(f"The spacing must be one or three positive numbers, not {spacing_mm}.")
+    if np.allclose(steps, grid.spacing_mm, rtol=1e-6, atol=0):
+        return grid
+    counts, old_steps = np.array(grid.shape), np.array(grid.spacing_mm)
+    shape = np.maximum(np.ceil(counts * old_steps / steps - 1e-3), 1)
+    centre = np.array(grid.origin_mm) + (counts - 1) * old_steps / 2
+    return Grid(shape, steps, centre - (shape - 1) * steps / 2)
+
+
+def resample_image(image: np.ndarray, source: Grid, target: Grid, outside: float) -> np.ndarray:
+    """The mean of `image` over each voxel of `target`, taking `outside` beyond `source`."""
+    shares = _shares(source, target)
+    x, y, z = (share.sum(axis=1) for share in shares)
+    uncovered = 1 - x[:, None, None] * y[:, None] * z
+    return _contract(image, shares) + np.float32(outside) * uncovered
+
+
+def resample_mask(mask: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
+    """The voxels of `target` that the mask fills most, as many as keep its volume.
+
+    A mask that touches `target` at all keeps at least one voxel.
+    """
+    result = np.zeros(target.shape, dtype=bool)
+    box = bounding_box(mask)
+    shares = [share[:, used] for share, used in zip(_shares(source, target), box, strict=True)]
+    reached = [np.flatnonzero(share.any(axis=1)) for share in shares]
+    if not all(map(len, reached)):
+        return result
+    filled = _contract(mask[box], [s[rows] for s, rows in zip(shares, reached, strict=True)])
+    touched = filled > 1e-6
+    if not touched.any():
+        return result
+    count = int(np.clip(round(filled.sum(dtype=np.float64)), 1, touched.sum()))
+    # Among equally filled voxels, those with fuller neighbours win, which keeps the shape compact.
+    score = (filled + 1e-3 * ndimage.gaussian_filter(filled, 1.0, mode="constant"))[touched]
+    chosen = np.zeros(len(score), dtype=bool)
+    chosen[np.argpartition(-score, count - 1)[:count]] = True
+    result[tuple(slice(rows[0], rows[-1] + 1) for rows in reached)][touched] = chosen
+    return result
+
+
+def _shares(source: Grid, target: Grid) -> list[np.ndarray]:
+    """For each axis, the fraction [target, source] of a target voxel inside a source voxel."""
+    shares = []
+    for old, old_step, new, step in zip(
+        source.axes_mm, source.spacing_mm, target.axes_mm, target.spacing_mm, strict=True
+    ):
+        high = np.minimum(new[:, None] + step / 2, old + old_step / 2)
+        low = np.maximum(new[:, None] - step / 2, old - old_step / 2)
+        share = (high - low) / step
+        shares.append(np.where(share > 1e-9, share, 0).astype(np.float32))
+    return shares
+
+
+def _contract(image: np.ndarray, shares: list[np.ndarray]) -> np.ndarray:
+    x, y, z = shares
+    planes = np.stack([y @ np.asarray(plane, dtype=np.float32) @ z.T for plane in image])
+    return np.tensordot(x, planes, axes=1)
