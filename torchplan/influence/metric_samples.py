@@ -1,0 +1,154 @@
+"""DVH metrics of an expanded dose in many sampled errors, without forming every voxel's dose.
+
+Samples are grouped into tiles of similar errors. Within a tile each voxel's dose has a rigorous
+lower and upper bound, and a voxel whose bounds keep it on one side of the metric is only counted.
+The result is therefore that of the plain product and selection, up to float32 rounding.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from torchplan.anatomy.dvh import Metric
+from torchplan.errors import InputError
+from torchplan.influence.threads import map_threads
+
+TILE_SAMPLES = 512
+BOUND_DIRECTIONS = 16
+"""Principal directions of a tile that are bounded one by one; a norm bounds the rest."""
+FEWEST_VOXELS_TO_PRUNE = 1500
+CHUNK_VOXELS = 512
+BLOCK_DOSES = 1 << 21
+
+Bounds = tuple[np.ndarray, np.ndarray]
+
+
+def sample_metrics(
+    coefs: ArrayLike,
+    basis: ArrayLike,
+    metrics: Sequence[Metric],
+    voxel_cc: float,
+) -> np.ndarray:
+    """Each metric of the doses `basis [S, K] @ coefs [n, K].T` in each sample, as float64 [M, S]."""
+    c = np.ascontiguousarray(coefs, dtype=np.float32)
+    b = np.ascontiguousarray(basis, dtype=np.float32)
+    if c.ndim != 2 or b.ndim != 2 or c.shape[1] != b.shape[1] or len(c) == 0:
+        raise InputError(
+            f"coefficients {c.shape} and basis {b.shape} must be [n, K] and [S, K], with n > 0"
+        )
+    if not (np.isfinite(c).all() and np.isfinite(b).all()):
+        raise InputError("the dose coefficients or their basis are not finite")
+
+    values = np.empty((len(metrics), len(b)))
+    selective = [(m, metric) for m, metric in enumerate(metrics) if metric.kind != "mean"]
+    for m, metric in enumerate(metrics):
+        if metric.kind == "mean":
+            values[m] = b @ c.mean(axis=0, dtype=np.float64).astype(np.float32)
+    if not selective or len(b) == 0:
+        return values
+
+    # Distances between samples count each basis vector by how much dose it moves.
+    scale = np.maximum(np.sqrt(np.einsum("nk,nk->k", c, c) / len(c)), np.float32(1e-12))
+    columns = np.ascontiguousarray((c / scale).T)
+    norms = np.sqrt(np.einsum("kn,kn->n", columns, columns))
+    prune = len(c) >= FEWEST_VOXELS_TO_PRUNE
+
+    def work(tile: np.ndarray) -> None:
+        rows = b[tile]
+        unbounded = np.full(len(c), np.inf)
+        bounds = _bounds(columns, norms, rows * scale) if prune else (-unbounded, unbounded)
+        for m, metric in selective:
+            if metric.is_quantile:
+                rank = (1 - metric.hottest_fraction(len(c), voxel_cc)) * (len(c) - 1)
+                values[m, tile] = _order_statistic(c, rows, bounds, rank)
+            else:
+                values[m, tile] = 100 * _count_at_least(c, rows, bounds, metric.level) / len(c)
+
+    samples = np.arange(len(b))
+    tiles = _split(b, scale, samples) if prune else np.array_split(samples, len(b) // 1024 + 1)
+    map_threads(work, list(tiles))
+    return values
+
+
+def _split(b: np.ndarray, scale: np.ndarray, samples: np.ndarray) -> Iterator[np.ndarray]:
+    """Halve the samples along their widest column until they fit a tile."""
+    if len(samples) <= TILE_SAMPLES:
+        yield samples
+        return
+    widest = np.argmax(b[samples[:: len(samples) // 256 + 1]].std(axis=0) * scale)
+    half = len(samples) // 2
+    order = samples[np.argpartition(b[samples, widest], half)]
+    yield from _split(b, scale, order[:half])
+    yield from _split(b, scale, order[half:])
+
+
+def _bounds(columns: np.ndarray, norms: np.ndarray, rows: np.ndarray) -> Bounds:
+    """Bound `rows [T, K] @ columns [K, n]` over T, by a box along the rows' principal axes."""
+    mean = rows.mean(axis=0)
+    offsets = rows - mean
+    axes = np.linalg.eigh(offsets.T @ offsets)[1][:, -BOUND_DIRECTIONS:]
+    along = offsets @ axes
+    rest = np.linalg.norm(offsets - along @ axes.T, axis=1).max()
+    low, high = along.min(axis=0), along.max(axis=0)
+    box = np.vstack([mean + axes @ (low + high) / 2, (axes * (high - low) / 2).T]) @ columns
+    radius = np.abs(box[1:], out=box[1:]).sum(axis=0) + rest * norms
+    return box[0] - radius, box[0] + radius
+
+
+def _order_statistic(c: np.ndarray, rows: np.ndarray, bounds: Bounds, rank: float) -> np.ndarray:
+    """The dose [T] at a fractional rank among the voxels, counted from the coldest."""
+    low, high = bounds
+    if 2 * rank > len(c) - 1:
+        return -_order_statistic(c, -rows, (-high, -low), len(c) - 1 - rank)
+    first, last = math.floor(rank), math.ceil(rank)
+    colder = high < np.partition(low, first)[first]
+    hotter = low > np.partition(high, last)[last]
+    voxels = np.flatnonzero(~(colder | hotter))
+    voxels = voxels[np.argsort(low[voxels])]
+    count = last + 1 - int(np.count_nonzero(colder))
+
+    values = np.empty(len(rows))
+    step = max(16, BLOCK_DOSES // (4 * count + CHUNK_VOXELS))
+    for start in range(0, len(rows), step):
+        coldest = _coldest(c, rows[start : start + step], voxels, low[voxels], count)
+        upper = coldest[:, -1].astype(np.float64)
+        lower = coldest[:, :-1].max(axis=1) if first < last else upper
+        values[start : start + step] = lower + (rank - first) * (upper - lower)
+    return values
+
+
+def _coldest(
+    c: np.ndarray, rows: np.ndarray, voxels: np.ndarray, floors: np.ndarray, count: int
+) -> np.ndarray:
+    """Each sample's `count` lowest doses [T, count] among `voxels`, the highest of them last.
+
+    The voxels come in the order of their lower bounds, `floors`. A sample is finished as soon as
+    no voxel still to come can get under the doses that it holds.
+    """
+    chunk = max(CHUNK_VOXELS, 2 * count) if np.isfinite(floors[0]) else len(voxels)
+    coldest = np.empty((len(rows), count), dtype=np.float32)
+    unfinished = np.arange(len(rows))
+    for start in range(0, len(voxels), chunk):
+        if start:
+            unfinished = unfinished[coldest[unfinished, -1] > floors[start]]
+            if len(unfinished) == 0:
+                break
+        doses = rows[unfinished] @ c[voxels[start : start + chunk]].T
+        if start:
+            doses = np.concatenate([coldest[unfinished], doses], axis=1)
+        doses.partition(count - 1, axis=1)
+        coldest[unfinished] = doses[:, :count]
+    return coldest
+
+
+def _count_at_least(c: np.ndarray, rows: np.ndarray, bounds: Bounds, dose_gy: float) -> np.ndarray:
+    """The number of voxels [T] that get at least the dose."""
+    low, high = bounds
+    counts = np.full(len(rows), np.count_nonzero(low >= dose_gy))
+    voxels = np.flatnonzero((low < dose_gy) & (high >= dose_gy))
+    for start in range(0, len(voxels), CHUNK_VOXELS):
+        doses = c[voxels[start : start + CHUNK_VOXELS]] @ rows.T
+        counts += (doses >= dose_gy).sum(axis=0, dtype=np.int16)
+    return counts
