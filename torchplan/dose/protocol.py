@@ -46,7 +46,8 @@ def influence_matrix(engine: Engine, points_mm: np.ndarray, error: np.ndarray) -
     expected = (len(points_mm), engine.n_spots)
     if matrix.shape != expected:
         raise InputError(
-            f"The engine's matrix {where} has shape {matrix.shape}, not (points, spots) = {expected}."
+            f"The engine's matrix {where} has shape {matrix.shape}, "
+            f"not (points, spots) = {expected}."
         )
     return matrix
 

@@ -1,0 +1,136 @@
+"""A beam model: depth dose and lateral spread in water, tabulated by energy."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from torchplan.errors import InputError
+
+_ENERGY_TOLERANCE_MEV = 0.01  # files round energies
+
+
+@dataclass(frozen=True, eq=False)
+class DepthCurves:
+    """One energy in water. Arrays are [n], along the rising `depth_mm`.
+
+    `dose_gy_mm2` is physical dose integrated over the plane, per 1e6 protons. Laterally a share
+    `halo_weight` of it lies in the halo and the rest in the core; both sigmas exclude the spot's
+    size in air. The variance in air is `air_variance` (c0, c1, c2) as c0 + c1 w + c2 w^2 in mm^2,
+    at w mm downstream of the isocentre.
+    """
+
+    depth_mm: np.ndarray
+    dose_gy_mm2: np.ndarray
+    core_sigma_mm: np.ndarray
+    halo_sigma_mm: np.ndarray
+    halo_weight: np.ndarray
+    air_variance: np.ndarray
+
+    def __post_init__(self) -> None:
+        n = np.size(self.depth_mm)
+        for name in ("depth_mm", "dose_gy_mm2", "core_sigma_mm", "halo_sigma_mm", "halo_weight"):
+            values = np.asarray(getattr(self, name), dtype=np.float64)
+            if values.shape != (n,) or not np.isfinite(values).all():
+                raise InputError(f"A depth curve's {name} must be {n} finite numbers.")
+            if name != "depth_mm" and (values < 0).any():
+                raise InputError(f"A depth curve's {name} is negative.")
+            object.__setattr__(self, name, values)
+        if n < 3 or (np.diff(self.depth_mm) <= 0).any():
+            raise InputError("A depth curve needs three or more rising depths.")
+        if not self.dose_gy_mm2[-1] < 0.8 * self.dose_gy_mm2.max():
+            raise InputError("A depth curve ends before its Bragg peak has fallen to 80%.")
+        if (self.halo_weight > 1).any():
+            raise InputError("A depth curve's halo_weight is above 1.")
+        air = np.asarray(self.air_variance, dtype=np.float64)
+        if air.shape != (3,) or not np.isfinite(air).all() or air[0] <= 0:
+            raise InputError("The spot size in air must be positive and finite.")
+        object.__setattr__(self, "air_variance", air)
+
+    @cached_property
+    def range_mm(self) -> float:
+        """R80: the depth behind the peak at which the dose is 80% of the peak's."""
+        level = 0.8 * self.dose_gy_mm2.max()
+        last = np.flatnonzero(self.dose_gy_mm2 >= level)[-1]
+        pair = [last + 1, last]
+        return float(np.interp(level, self.dose_gy_mm2[pair], self.depth_mm[pair]))
+
+
+@dataclass(frozen=True, eq=False)
+class Machine:
+    """`curves[i]` belongs to `energies_mev[i]`, rising; energies between are interpolated.
+
+    Spots are placed on the listed energies only, unless the machine is `continuous`.
+    """
+
+    name: str
+    energies_mev: np.ndarray
+    curves: tuple[DepthCurves, ...]
+    source_distance_mm: float
+    continuous: bool = False
+
+    def __post_init__(self) -> None:
+        energies = np.asarray(self.energies_mev, dtype=np.float64)
+        object.__setattr__(self, "energies_mev", energies)
+        if energies.shape != (len(self.curves),) or len(energies) < 2:
+            raise InputError("A machine needs two or more energies, each with its depth curves.")
+        if not ((np.diff(energies) > 0).all() and (np.diff(self.ranges_mm) > 0).all()):
+            raise InputError("A machine's energies and their ranges must rise together.")
+        if not 500 <= self.source_distance_mm < np.inf:
+            raise InputError(
+                f"The source distance must be 500 mm or more, not {self.source_distance_mm}."
+            )
+
+    @cached_property
+    def ranges_mm(self) -> np.ndarray:
+        """R80 in water of each listed energy."""
+        return np.array([curves.range_mm for curves in self.curves])
+
+    def range_mm(self, energy_mev: np.ndarray | float) -> np.ndarray:
+        """R80 in water. Raises InputError for an energy outside the machine's span."""
+        energy = np.asarray(energy_mev, dtype=np.float64)
+        low, high = self.energies_mev[[0, -1]]
+        inside = (energy >= low - _ENERGY_TOLERANCE_MEV) & (energy <= high + _ENERGY_TOLERANCE_MEV)
+        if not inside.all():
+            raise InputError(
+                f"A spot has {energy[~inside].flat[0]:g} MeV, but the machine {self.name!r} "
+                f"spans {low:g} to {high:g} MeV."
+            )
+        return np.exp(np.interp(np.log(energy), np.log(self.energies_mev), np.log(self.ranges_mm)))
+
+    def energy_mev(self, range_mm: np.ndarray | float) -> np.ndarray:
+        """The inverse of `range_mm`, clipped to the machine's span."""
+        log_range = np.log(range_mm)
+        return np.exp(np.interp(log_range, np.log(self.ranges_mm), np.log(self.energies_mev)))
+
+    def spot_sigma_mm(self, energy_mev: np.ndarray | float) -> np.ndarray:
+        """The spot's sigma in air at the isocentre, without a range shifter."""
+        variances = [curves.air_variance[0] for curves in self.curves]
+        return np.sqrt(np.interp(energy_mev, self.energies_mev, variances))
+
+    def curves_at(self, energy_mev: float, step_mm: float = 0.25) -> DepthCurves:
+        """Curves from depth 0 in even steps: a blend of the neighbours, stretched to this range."""
+        range_mm = float(self.range_mm(energy_mev))
+        upper = int(np.clip(np.searchsorted(self.ranges_mm, range_mm), 1, len(self.curves) - 1))
+        low, high = self.curves[upper - 1], self.curves[upper]
+        share = float(np.clip((range_mm - low.range_mm) / (high.range_mm - low.range_mm), 0, 1))
+        end_mm = max(c.depth_mm[-1] * range_mm / c.range_mm for c in (low, high))
+        depth_mm = np.arange(0, end_mm + 2 * step_mm, step_mm)
+
+        def blend(name: str, beyond: float | None = None) -> np.ndarray:
+            below, above = (
+                np.interp(
+                    depth_mm * c.range_mm / range_mm, c.depth_mm, getattr(c, name), right=beyond
+                )
+                for c in (low, high)
+            )
+            return (1 - share) * below + share * above
+
+        return DepthCurves(
+            depth_mm,
+            blend("dose_gy_mm2", beyond=0.0),
+            blend("core_sigma_mm"),
+            blend("halo_sigma_mm"),
+            blend("halo_weight"),
+            (1 - share) * low.air_variance + share * high.air_variance,
+        )

@@ -1,0 +1,164 @@
+"""The built-in proton pencil-beam engine."""
+
+import hashlib
+from functools import cached_property
+
+import numba
+import numpy as np
+from scipy import sparse
+
+from torchplan.anatomy.patient import Patient
+from torchplan.dose.beams import Spots
+from torchplan.dose.bragg import analytic_machine
+from torchplan.dose.layers import pack_layers
+from torchplan.dose.machine import Machine
+from torchplan.dose.matrix_kernel import scenario_matrix
+from torchplan.dose.profile import reach_mm
+from torchplan.dose.rays import BeamView, matter_corners_mm
+from torchplan.dose.scenario_kernels import pattern_values, weighted_doses
+from torchplan.dose.stopping_power import HuTable
+from torchplan.errors import InputError
+
+MAX_SHIFT_MM = 50.0
+MAX_RANGE_ERROR = 0.5
+
+_MODEL_VERSION = 1  # raise it when the same inputs give another dose
+_SCENARIOS_AT_ONCE = 256  # keeps the kernel's state in the first-level cache
+
+
+class PencilBeamEngine:
+    """Gy(RBE) per 1e6 protons, from depth curves in water and ray-traced depth at each point.
+
+    A setup error moves the spots across the patient's depth map, and a range error scales that
+    map, so rays are traced once, on first use, for all scenarios. The halo ends at most
+    `halo_reach_mm` beyond the core, in quadrature, and keeps its energy: a longer reach is truer
+    to the machine and gives a denser matrix.
+    """
+
+    def __init__(
+        self,
+        patient: Patient,
+        spots: Spots,
+        machine: Machine | None = None,
+        hu_table: HuTable | None = None,
+        halo_reach_mm: float = 16.0,
+    ) -> None:
+        if not 0 <= halo_reach_mm <= 300:
+            raise InputError(f"halo_reach_mm must be from 0 to 300, not {halo_reach_mm}.")
+        self.spots = spots
+        self.n_spots = len(spots)
+        self.machine = machine or analytic_machine()
+        self._hu_table = hu_table or HuTable()
+        self._grid, self._ct_hu, self._position = patient.grid, patient.ct_hu, patient.position
+        self._axes = np.array([beam.axes(patient.position) for beam in spots.beams])
+        self._layers, self._spot_layer = pack_layers(spots, self.machine, halo_reach_mm)
+        self._spot_xy = np.c_[spots.x_mm, spots.y_mm].astype(np.float32)
+
+    def influence(self, points_mm: np.ndarray, error: np.ndarray) -> sparse.csr_array:
+        """The matrix [n, n_spots] at `points_mm` [n, 3] under `error` [4], with sorted rows."""
+        shift = np.ascontiguousarray(self._shifts(np.asarray(error)[None])[..., 0])
+        return scenario_matrix(self._layers, self._locate(points_mm), shift)
+
+    def influence_on(
+        self, points_mm: np.ndarray, errors: np.ndarray, indptr: np.ndarray, indices: np.ndarray
+    ) -> np.ndarray:
+        """Values [S, nnz] on a CSR pattern under `errors` [S, 4].
+
+        The result is the transpose of a C-ordered array: an entry's scenarios lie side by side.
+        """
+        shifts, view = self._shifts(errors), self._locate(points_mm)
+        indptr, indices = np.asarray(indptr), np.asarray(indices)
+        fits = indptr.shape == (view.shape[1] + 1,) and (np.diff(indptr) >= 0).all()
+        if not (fits and indptr[0] == 0 and indices.shape == (indptr[-1],)):
+            raise InputError("The pattern's indptr does not fit the points and the indices.")
+        if len(indices) and not 0 <= indices.min() <= indices.max() < self.n_spots:
+            raise InputError(f"The pattern names a spot outside the {self.n_spots} there are.")
+        out = np.empty((len(indices), shifts.shape[2]), np.float32)
+        pattern_values(
+            self._layers,
+            self._spot_layer,
+            self._spot_xy,
+            view,
+            shifts,
+            np.ascontiguousarray(indptr, np.int64),
+            np.ascontiguousarray(indices, np.int32),
+            out,
+            numba.get_num_threads(),
+        )
+        return out.T
+
+    def doses(self, points_mm: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Dose [S, n] of `weights` [n_spots] under `errors` [S, 4], without a matrix."""
+        weights = np.asarray(weights, dtype=np.float32)
+        if weights.shape != (self.n_spots,) or not np.isfinite(weights).all():
+            raise InputError(f"The weights must be {self.n_spots} finite numbers.")
+        shifts, view = self._shifts(errors), self._locate(points_mm)
+        weights = weights[self._layers.column]
+        used = weights != 0
+        layers = self._layers._replace(
+            bands=np.r_[0, np.cumsum(used)].astype(np.int32)[self._layers.bands],
+            x=self._layers.x[used],
+            y=self._layers.y[used],
+        )
+        doses = np.empty((shifts.shape[2], view.shape[1]), np.float32)
+        for start in range(0, len(doses), _SCENARIOS_AT_ONCE):
+            some = np.ascontiguousarray(shifts[..., start : start + _SCENARIOS_AT_ONCE])
+            out = np.empty((view.shape[1], some.shape[2]), np.float32)
+            weighted_doses(layers, weights[used], view, some, out, numba.get_num_threads())
+            doses[start : start + _SCENARIOS_AT_ONCE] = out.T
+        return doses
+
+    def fingerprint(self) -> str:
+        """A hash of the CT, the HU table, the beams, the spots and their layers' curves."""
+        grid = (self._grid.spacing_mm, self._grid.origin_mm)
+        table = (self._hu_table.hu, self._hu_table.stopping_power)
+        spots = self.spots.to_tensors().values()
+        digest = hashlib.sha256(f"pencil beam {_MODEL_VERSION}".encode())
+        for part in (*grid, *table, *spots, *self._layers, self._axes, self._ct_hu):
+            array = np.ascontiguousarray(part)
+            digest.update(f"{array.dtype}{array.shape}".encode())
+            digest.update(array.data)
+        return digest.hexdigest()
+
+    @cached_property
+    def _views(self) -> list[BeamView]:
+        stopping_power = self._hu_table.convert(self._ct_hu)
+        corners = matter_corners_mm(stopping_power, self._grid)
+        source_mm = self.machine.source_distance_mm
+        views = [BeamView(beam, self._position, source_mm) for beam in self.spots.beams]
+        for index, view in enumerate(views):
+            mine = self._layers.beam == index
+            if mine.any():
+                travel = view.project(corners)[:, 2]
+                pad = reach_mm(self._layers, np.abs(travel).max())[mine].max() + MAX_SHIFT_MM
+                pad /= min(1 + travel.min() / source_mm, 1)
+                spots = self._spot_xy[self.spots.beam == index]
+                window = np.array([spots.min(axis=0) - pad, spots.max(axis=0) + pad])
+                view.trace(stopping_power, self._grid, corners, window)
+        return views
+
+    def _locate(self, points_mm: np.ndarray) -> np.ndarray:
+        points = np.require(points_mm, np.float64, ["C", "W"])
+        if points.ndim != 2 or points.shape[1] != 3 or not np.isfinite(points).all():
+            raise InputError(f"Points must be finite and of shape [n, 3]; got {points.shape}.")
+        located = np.empty((len(self._views), len(points), 4), np.float32)
+        for view, out in zip(self._views, located, strict=True):
+            view.locate(points, out)
+        return located
+
+    def _shifts(self, errors: np.ndarray) -> np.ndarray:
+        """[B, 4, S]: the shifts along each beam's axes, and the factor on depth."""
+        errors = np.asarray(errors, dtype=np.float64)
+        if errors.ndim != 2 or errors.shape[1] != 4:
+            raise InputError("An error is four numbers: x_mm, y_mm, z_mm and range.")
+        small = np.linalg.norm(errors[:, :3], axis=1) <= MAX_SHIFT_MM
+        small &= np.abs(errors[:, 3]) <= MAX_RANGE_ERROR
+        if not small.all():
+            raise InputError(
+                f"The error {errors[~small][0].round(3).tolist()} is beyond the engine's limits: "
+                f"a shift of {MAX_SHIFT_MM:g} mm and a relative range error of {MAX_RANGE_ERROR}."
+            )
+        shifts = np.empty((len(self._axes), 4, len(errors)), np.float32)
+        shifts[:, :3] = self._axes @ errors[:, :3].T
+        shifts[:, 3] = 1 + errors[:, 3]
+        return shifts

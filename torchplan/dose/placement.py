@@ -1,0 +1,155 @@
+"""Choosing the spots that can cover a target."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from torchplan.anatomy.patient import Patient
+from torchplan.dose.beams import MAX_SPOTS, Beam, Spots
+from torchplan.dose.bragg import analytic_machine
+from torchplan.dose.machine import Machine
+from torchplan.dose.rays import BeamView, matter_corners_mm
+from torchplan.dose.spot_settings import SpotSettings
+from torchplan.dose.stopping_power import HuTable
+from torchplan.errors import InputError
+
+_SAMPLES_PER_CELL = 2.0  # target points per spot spacing, along each axis
+
+
+def place_spots(
+    patient: Patient,
+    target: str,
+    beams: Sequence[Beam],
+    settings: SpotSettings | None = None,
+    *,
+    errors: np.ndarray | None = None,
+    machine: Machine | None = None,
+    hu_table: HuTable | None = None,
+) -> Spots:
+    """The nodes of a lattice in x, y and range that lie nearest to some part of the target.
+
+    That holds under each of `errors` [m, 4], and with `settings.margin_mm` added across the beam
+    and in depth. Spots are ordered by beam, falling energy, y and x. A beam without an isocentre
+    gets the target's centre.
+    """
+    if not beams:
+        raise InputError("At least one beam is needed to place spots.")
+    settings, machine = settings or SpotSettings(), machine or analytic_machine()
+    errors = np.zeros((1, 4)) if errors is None else np.atleast_2d(errors)
+    if errors.shape[1] != 4 or not np.isfinite(errors).all():
+        raise InputError("An error is four finite numbers: x_mm, y_mm, z_mm and range.")
+    voxels = patient.grid.points_mm(patient.voxels(target))
+    centre = tuple(voxels.mean(axis=0).round(1))
+    placed = [replace(beam, isocenter_mm=beam.isocenter_mm or centre) for beam in beams]
+    _check_count(_least_spots(len(voxels) * patient.grid.voxel_cc, settings) * len(beams))
+    points = _fill_voxels(voxels, np.array(patient.grid.spacing_mm), settings)
+    stopping_power = (hu_table or HuTable()).convert(patient.ct_hu)
+    corners = matter_corners_mm(stopping_power, patient.grid)
+
+    rows = []
+    for index, beam in enumerate(placed):
+        view = BeamView(beam, patient.position, machine.source_distance_mm)
+        lateral = view.project(points)[:, :2]
+        view.trace(
+            stopping_power, patient.grid, corners, np.array([lateral.min(0), lateral.max(0)])
+        )
+        located = np.empty((len(points), 4), np.float32)
+        view.locate(points, located)
+        spots = _beam_spots(beam, view, located, errors, settings, machine)
+        rows.append(np.c_[np.full(len(spots), index), spots])
+        _check_count(sum(map(len, rows)))
+    return Spots(tuple(placed), *np.concatenate(rows).T)
+
+
+def _least_spots(volume_cc: float, settings: SpotSettings) -> int:
+    """Per beam, if the target were as light as lung and layers at most 4 mm apart."""
+    return int(200 * volume_cc / (settings.spacing_mm**2 * max(settings.layer_spacing_mm, 4)))
+
+
+def _check_count(count: int) -> None:
+    if count > MAX_SPOTS:
+        raise InputError(
+            f"The target needs at least {count:,} spots; the limit is {MAX_SPOTS:,}. "
+            "Raise spots.spacing_mm or spots.layer_spacing_mm."
+        )
+
+
+def _fill_voxels(centres: np.ndarray, voxel_mm: np.ndarray, settings: SpotSettings) -> np.ndarray:
+    """Points within the voxels, close enough to leave no node of the lattice out."""
+    step_mm = min(settings.spacing_mm, settings.layer_spacing_mm) / _SAMPLES_PER_CELL
+    counts = np.ceil(voxel_mm / max(step_mm, 1.0)).astype(int)
+    offsets = (np.indices(counts).reshape(3, -1).T + 0.5) / counts - 0.5
+    return (centres[:, None] + offsets * voxel_mm).reshape(-1, 3)
+
+
+def _layers(beam: Beam, settings: SpotSettings, machine: Machine) -> tuple[np.ndarray, np.ndarray]:
+    """The energies on offer, rising, and their ranges behind the range shifter."""
+    if machine.continuous:
+        low, high = machine.ranges_mm[[0, -1]]
+        ranges = np.arange(low, high, settings.layer_spacing_mm)
+        energies = machine.energy_mev(ranges).round(2).clip(*machine.energies_mev[[0, -1]])
+    else:
+        kept = [0]
+        for index, range_mm in enumerate(machine.ranges_mm):
+            gap = range_mm - machine.ranges_mm[kept[-1]]
+            step = range_mm - machine.ranges_mm[index - 1]
+            if index and gap + step / 2 > settings.layer_spacing_mm:
+                kept.append(index)
+        energies = machine.energies_mev[kept]
+    ranges = machine.range_mm(energies) - beam.range_shifter_mm
+    return energies[ranges > 1], ranges[ranges > 1]
+
+
+def _beam_spots(
+    beam: Beam,
+    view: BeamView,
+    located: np.ndarray,
+    errors: np.ndarray,
+    settings: SpotSettings,
+    machine: Machine,
+) -> np.ndarray:
+    """Rows of energy, x and y."""
+    energies, ranges = _layers(beam, settings, machine)
+    name = f"the beam at gantry {beam.gantry_deg:g}, couch {beam.couch_deg:g}"
+    depth = located[:, 3].astype(np.float64)
+    if len(ranges) == 0 or depth.max() > ranges[-1] + settings.layer_spacing_mm:
+        raise InputError(
+            f"The target lies up to {depth.max():.0f} mm deep in water for {name}, beyond the "
+            f"{machine.ranges_mm[-1] - beam.range_shifter_mm:.0f} mm that its protons reach."
+        )
+    if depth.max() < ranges[0] - settings.layer_spacing_mm:
+        raise InputError(
+            f"The target lies at most {depth.max():.0f} mm deep in water for {name}, but the "
+            f"lowest energy reaches {ranges[0]:.0f} mm. Give the beam a range_shifter_mm."
+        )
+
+    # Mark the target on a finer lattice, so that the margin is not rounded to whole spots.
+    steps = np.array([settings.layer_spacing_mm, settings.spacing_mm, settings.spacing_mm])
+    fine = steps / (2 * np.floor(steps / 2.5) + 1)
+    marked = []
+    for error in errors:
+        x, y, travel = (located[:, :3] + view.axes @ error[:3]).T
+        zoom = 1 + travel / view.source_distance_mm
+        cells = np.rint(np.c_[depth * (1 + error[3]), y / zoom, x / zoom] / fine).astype(np.int64)
+        marked.append(_distinct(cells))
+    cells = np.concatenate(marked)
+    low = cells.min(axis=0) - np.ceil(settings.margin_mm / fine).astype(int)
+    outside = np.ones(cells.max(axis=0) + cells.min(axis=0) - 2 * low + 1, bool)
+    outside[tuple((cells - low).T)] = False
+    covered = ndimage.distance_transform_edt(outside, fine) <= settings.margin_mm + 1e-9
+    depth, y, x = ((np.argwhere(covered) + low) * fine).T
+
+    layer = np.searchsorted((ranges[1:] + ranges[:-1]) / 2, depth)
+    nodes = np.c_[-layer, np.rint(y / steps[1]), np.rint(x / steps[2])].astype(np.int64)
+    layer, y, x = _distinct(nodes).T
+    return np.c_[energies[-layer], x * steps[2], y * steps[1]]
+
+
+def _distinct(cells: np.ndarray) -> np.ndarray:
+    """The distinct rows of integers [n, 3], sorted."""
+    low = cells.min(axis=0)
+    seen = np.zeros(cells.max(axis=0) - low + 1, bool)
+    seen[tuple((cells - low).T)] = True
+    return np.argwhere(seen) + low

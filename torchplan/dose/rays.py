@@ -1,0 +1,166 @@
+"""Water-equivalent depth along the diverging rays of one beam."""
+
+import itertools
+
+import numba
+import numpy as np
+
+from torchplan.anatomy.grid import Grid
+from torchplan.dose.beams import Beam
+from torchplan.errors import InputError
+
+_PITCH_MM = 1.5  # between rays, in the isocentre plane
+_STEP_MM = 1.0
+_AIR = 0.02  # stopping powers below this, outside the box around all others, are left out
+
+
+def matter_corners_mm(stopping_power: np.ndarray, grid: Grid) -> np.ndarray:
+    """Corners [8, 3] of the box around all that is not air."""
+    matter = stopping_power > _AIR
+    if not matter.any():
+        raise InputError("The CT holds only air, according to the HU table.")
+    sides = []
+    for axis in range(3):
+        filled = np.flatnonzero(matter.any(axis=tuple({0, 1, 2} - {axis})))
+        span = filled[[0, -1]] + np.array([-1, 1])
+        sides.append(grid.origin_mm[axis] + grid.spacing_mm[axis] * span)
+    return np.array(list(itertools.product(*sides)))
+
+
+class BeamView:
+    """The patient as one beam sees it. Rays are traced once, on a lattice around the isocentre."""
+
+    def __init__(self, beam: Beam, position: str, source_distance_mm: float) -> None:
+        self.axes = beam.axes(position)
+        self.isocenter_mm = np.array(beam.isocenter_mm, dtype=np.float64)
+        self.source_distance_mm = float(source_distance_mm)
+        self._first = np.zeros(3)
+        self._depths = np.zeros((2, 2, 2), np.float32)
+
+    def project(self, points_mm: np.ndarray) -> np.ndarray:
+        """[n, 3]: where each point's ray meets the isocentre plane, and its distance behind it."""
+        view = (points_mm - self.isocenter_mm) @ self.axes.T
+        magnification = 1 + view[:, 2:] / self.source_distance_mm
+        if (magnification < 0.1).any():
+            raise InputError(
+                f"With the isocentre at {self.isocenter_mm.tolist()} mm, the source lies in or "
+                "behind the patient."
+            )
+        view[:, :2] /= magnification
+        return view
+
+    def trace(
+        self, stopping_power: np.ndarray, grid: Grid, corners_mm: np.ndarray, window_mm: np.ndarray
+    ) -> None:
+        """Trace the rays through `window_mm` [low/high, x/y] of the isocentre plane."""
+        corners = self.project(corners_mm)
+        low, high = corners.min(axis=0), corners.max(axis=0)
+        low[:2], high[:2] = np.clip(window_mm, low[:2], high[:2])
+        steps = np.array([_PITCH_MM, _PITCH_MM, _STEP_MM])
+        first, last = np.floor(low / steps + 1e-6) - 1, np.ceil(high / steps - 1e-6) + 1
+        self._first = first * steps
+        self._depths = np.empty((last - first + 1).astype(int), np.float32)
+        spacing = np.array(grid.spacing_mm, dtype=np.float64)
+        centre = (self.isocenter_mm - np.array(grid.origin_mm)) / spacing
+        _trace(
+            stopping_power,
+            centre,
+            self.axes / spacing,
+            self.source_distance_mm,
+            self._first,
+            self._depths,
+        )
+
+    def locate(self, points_mm: np.ndarray, out: np.ndarray) -> None:
+        """Fill `out` [n, 4]: x, y and travel in mm from the isocentre, and the depth in water."""
+        geometry = (self.isocenter_mm, self.axes, self.source_distance_mm)
+        _locate(points_mm, *geometry, self._first, self._depths, out)
+
+
+@numba.njit(inline="always")
+def _cell(x: float, size: int) -> tuple[int, int, float]:
+    x = min(max(x, 0.0), size - 1.0)
+    low = int(x)
+    return low, min(low + 1, size - 1), x - low
+
+
+@numba.njit(inline="always")
+def _trilinear(volume: np.ndarray, x: float, y: float, z: float) -> float:
+    """The volume at a fractional index; beyond its edge, the edge's value."""
+    i, i1, a = _cell(x, volume.shape[0])
+    j, j1, b = _cell(y, volume.shape[1])
+    k, k1, c = _cell(z, volume.shape[2])
+    near = (1 - b) * ((1 - c) * volume[i, j, k] + c * volume[i, j, k1])
+    near += b * ((1 - c) * volume[i, j1, k] + c * volume[i, j1, k1])
+    far = (1 - b) * ((1 - c) * volume[i1, j, k] + c * volume[i1, j, k1])
+    far += b * ((1 - c) * volume[i1, j1, k] + c * volume[i1, j1, k1])
+    return (1 - a) * near + a * far
+
+
+@numba.njit(inline="always")
+def _inside(start: float, slope: float, size: int, low: float, high: float) -> tuple[float, float]:
+    """Narrow [low, high] to where start + slope * t lies within an axis of `size` voxels."""
+    if abs(slope) < 1e-9:
+        return (low, high) if -0.5 <= start <= size - 0.5 else (np.inf, -np.inf)
+    first, second = (-0.5 - start) / slope, (size - 0.5 - start) / slope
+    return max(low, min(first, second)), min(high, max(first, second))
+
+
+@numba.njit(cache=True, parallel=True, error_model="numpy", fastmath={"contract"})
+def _trace(
+    power: np.ndarray,
+    centre: np.ndarray,
+    axes: np.ndarray,
+    source_mm: float,
+    first: np.ndarray,
+    depths: np.ndarray,
+) -> None:
+    """Midpoint sums along each ray. `centre` and the rows of `axes` are in voxels."""
+    for i in numba.prange(depths.shape[0]):
+        for j in range(depths.shape[1]):
+            u, v = first[0] + i * _PITCH_MM, first[1] + j * _PITCH_MM
+            ox = u * axes[0, 0] + v * axes[1, 0]
+            oy = u * axes[0, 1] + v * axes[1, 1]
+            oz = u * axes[0, 2] + v * axes[1, 2]
+            x, dx = centre[0] + ox, axes[2, 0] + ox / source_mm
+            y, dy = centre[1] + oy, axes[2, 1] + oy / source_mm
+            z, dz = centre[2] + oz, axes[2, 2] + oz / source_mm
+            enter, leave = _inside(x, dx, power.shape[0], -np.inf, np.inf)
+            enter, leave = _inside(y, dy, power.shape[1], enter, leave)
+            enter, leave = _inside(z, dz, power.shape[2], enter, leave)
+            slant = np.sqrt(1 + (u * u + v * v) / source_mm**2)
+            depth = 0.0
+            depths[i, j, 0] = 0
+            for k in range(1, depths.shape[2]):
+                high = min(first[2] + k * _STEP_MM, leave)
+                low = max(first[2] + (k - 1) * _STEP_MM, enter)
+                if high > low:
+                    w = (low + high) / 2
+                    sample = _trilinear(power, x + w * dx, y + w * dy, z + w * dz)
+                    depth += slant * (high - low) * sample
+                depths[i, j, k] = depth
+
+
+@numba.njit(cache=True, parallel=True, error_model="numpy", fastmath={"contract"})
+def _locate(
+    points: np.ndarray,
+    centre: np.ndarray,
+    axes: np.ndarray,
+    source_mm: float,
+    first: np.ndarray,
+    depths: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for p in numba.prange(len(points)):
+        x, y, z = points[p, 0] - centre[0], points[p, 1] - centre[1], points[p, 2] - centre[2]
+        u = x * axes[0, 0] + y * axes[0, 1] + z * axes[0, 2]
+        v = x * axes[1, 0] + y * axes[1, 1] + z * axes[1, 2]
+        w = max(x * axes[2, 0] + y * axes[2, 1] + z * axes[2, 2], -0.8 * source_mm)
+        shrink = source_mm / (source_mm + w)
+        out[p, 0], out[p, 1], out[p, 2] = u, v, w
+        out[p, 3] = _trilinear(
+            depths,
+            (u * shrink - first[0]) * (1 / _PITCH_MM),
+            (v * shrink - first[1]) * (1 / _PITCH_MM),
+            (w - first[2]) * (1 / _STEP_MM),
+        )
