@@ -1,0 +1,80 @@
+"""From the config's `engine`, `beams` and `spots` to a dose engine."""
+
+import numpy as np
+
+from torchplan.anatomy.patient import Patient
+from torchplan.config.python_engine import load_python_engine
+from torchplan.config.schema import Config
+from torchplan.dose.beams import Beam, Spots
+from torchplan.dose.protocol import Engine
+from torchplan.errors import InputError
+from torchplan.uncertainty import Expansion
+
+MAX_SPOTS = 200_000
+
+
+def open_engine(
+    config: Config, source: Patient, patient: Patient, expansion: Expansion, spots: Spots | None
+) -> tuple[Engine, str | None]:
+    """The engine, and a key for its cache if it has no fingerprint of its own.
+
+    `source` has the CT at full resolution and `patient` is on the dose grid. The built-in engine
+    takes `spots` if they are given, and otherwise places its own.
+    """
+    section, key = config.engine, None
+    engine: Engine
+    if section.python:
+        with config.blame("engine", "python"):
+            engine, key = load_python_engine(section.python, section.folder)
+    elif section.matrices:
+        from torchplan.io.matrices import MatrixEngine
+
+        with config.blame("engine", "matrices"):
+            engine = MatrixEngine(section.matrices, patient.grid, scenarios(config, expansion))
+    else:
+        engine = _pencil_beam(config, source, patient, expansion, spots)
+    with config.blame("engine"):
+        if engine.n_spots > MAX_SPOTS:
+            raise InputError(f"{engine.n_spots:,} spots are beyond the limit of {MAX_SPOTS:,}")
+    return engine, key
+
+
+def scenarios(config: Config, expansion: Expansion) -> np.ndarray:
+    """Every error [m, 4] that planning and evaluating `config` asks its engine for."""
+    terms = (*config.objectives, *config.constraints, *(() if config.objectives else config.goals))
+    return expansion.scenarios(
+        robust=any(term.at.kind == "worst-case" for term in terms),
+        clinical=any(goal.at.kind == "worst-case" for goal in config.goals),
+    )
+
+
+def _pencil_beam(
+    config: Config, source: Patient, patient: Patient, expansion: Expansion, spots: Spots | None
+) -> Engine:
+    from torchplan.dose import PencilBeamEngine, SpotSettings, place_spots
+    from torchplan.io.machine import read_hu_table, read_machine
+
+    with config.blame("engine", "machine"):
+        machine = read_machine(config.engine.machine) if config.engine.machine else None
+    with config.blame("engine", "hu_table"):
+        hu_table = read_hu_table(config.engine.hu_table) if config.engine.hu_table else None
+    if spots is None:
+        beams = []
+        for index, entry in enumerate(config.beams):
+            with config.blame("beams", index):
+                beams.append(
+                    Beam(entry.gantry, entry.couch, entry.range_shifter_mm, entry.isocenter_mm)
+                )
+        target = patient.resolve(config.prescription.target)
+        with config.blame("beams"):
+            spots = place_spots(
+                source if target in source.structures else patient,
+                target,
+                beams,
+                SpotSettings(**config.spots.placement),
+                errors=expansion.screening_errors,
+                machine=machine,
+                hu_table=hu_table,
+            )
+    with config.blame("engine"):
+        return PencilBeamEngine(source, spots, machine, hu_table)

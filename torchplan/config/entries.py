@@ -1,0 +1,145 @@
+"""The entries of `objectives`, `constraints` and `goals`."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from torchplan.anatomy.dvh import Metric
+from torchplan.config.values import Count, Level, Limit, Name, Number, Reading, Section
+from torchplan.evaluate.goals import Goal
+from torchplan.terms.spec import TermSpec
+from torchplan.uncertainty import parse_at
+
+_RELATIVE_V = re.compile(r"v\s*(\d+\.?\d*)\s*%", re.IGNORECASE)
+
+
+def _metric_name(text: str) -> str:
+    if relative := _RELATIVE_V.fullmatch(text):
+        return f"V{relative[1]}%"
+    return str(Metric.parse(text))
+
+
+def _lower(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
+MetricName = Annotated[str, AfterValidator(_metric_name)]
+TermType = Annotated[
+    Literal["underdose", "overdose", "min", "max", "mean", "dvh", "mu"], BeforeValidator(_lower)
+]
+
+
+def _check_limit(metric: str, at_least: Level | None, at_most: Level | None) -> None:
+    limit = at_least or at_most
+    if limit is None or (at_least and at_most):
+        raise ValueError("give either at_least or at_most")
+    if not metric.startswith("V"):
+        limit.check_dose()
+    elif limit.unit == "Gy" or limit.value > 100:
+        raise ValueError(f"{metric} is a share of the volume: give its limit from 0% to 100%")
+
+
+def _metric_and_limit(name: str, limit: Level, prescription_gy: float) -> tuple[Metric, float]:
+    if relative := _RELATIVE_V.fullmatch(name):
+        return Metric("V", float(relative[1]) * prescription_gy / 100), limit.value
+    metric = Metric.parse(name)
+    return metric, limit.value if metric.unit == "%" else limit.gy(prescription_gy)
+
+
+class GoalEntry(Section):
+    structure: Name
+    metric: MetricName
+    at_least: Limit | None = None
+    at_most: Limit | None = None
+    at: Reading = parse_at("nominal")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_limit(self.metric, self.at_least, self.at_most)
+        return self
+
+    def goal(self, structure: str, prescription_gy: float) -> Goal:
+        """The goal, on the structure's exact name."""
+        level = self.at_least or self.at_most
+        assert level is not None
+        metric, limit = _metric_and_limit(self.metric, level, prescription_gy)
+        return Goal(structure, metric, self.at, limit, upper=self.at_most is not None)
+
+
+class TermEntry(Section):
+    structure: Name | None = None
+    type: TermType
+    dose: Limit | None = None
+    metric: MetricName | None = None
+    at_least: Limit | None = None
+    at_most: Limit | None = None
+    at: Reading = parse_at("nominal")
+    weight: Annotated[Number, Field(ge=0, le=1e12)] | None = None
+    priority: Annotated[Count, Field(ge=1, le=1000)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        takes = {
+            "dvh": ("structure", "metric", "at_least", "at_most"),
+            "mu": ("at_most",),
+            "underdose": ("structure", "dose", "at_most"),
+            "overdose": ("structure", "dose", "at_most"),
+        }.get(self.type, ("structure", "dose"))
+        for key in ("structure", "dose", "metric", "at_least", "at_most"):
+            if getattr(self, key) is not None and key not in takes:
+                raise ValueError(f"type {self.type} takes no {key}; it takes {', '.join(takes)}")
+        for key in ("structure", "metric"):
+            if key in takes and getattr(self, key) is None:
+                raise ValueError(f"type {self.type} needs a {key}")
+        if self.metric is not None:
+            _check_limit(self.metric, self.at_least, self.at_most)
+        if self.type == "mu" and self.at_most and self.at_most.unit:
+            raise ValueError("type mu is limited in the engine's units: give a bare number")
+        if self.dose:
+            self.dose.check_dose()
+        elif self.type in ("underdose", "overdose", "min"):
+            raise ValueError(f"type {self.type} needs a dose")
+        return self
+
+    def spec(self, structure: str | None, prescription_gy: float) -> TermSpec:
+        """The term, on the structure's exact name."""
+        level = self.at_least or self.at_most
+        metric, limit, dose_gy = None, level.value if level else None, None
+        if self.metric is not None and level is not None:
+            metric, limit = _metric_and_limit(self.metric, level, prescription_gy)
+        elif self.type != "mu":
+            dose_gy = self.dose.gy(prescription_gy) if self.dose else 0.0
+            limit = level.gy(prescription_gy) if level else None
+        return TermSpec(
+            type=self.type,
+            structure=structure,
+            dose_gy=dose_gy,
+            at=self.at,
+            weight=self.weight,
+            priority=self.priority,
+            metric=metric,
+            limit=limit,
+            upper=None if metric is None else self.at_most is not None,
+        )
+
+
+class ObjectiveEntry(TermEntry):
+    @model_validator(mode="after")
+    def _check_rank(self) -> Self:
+        if (self.weight is None) == (self.priority is None):
+            raise ValueError("an objective needs either a weight or a priority")
+        if self.at_most and self.type not in ("dvh", "mu"):
+            raise ValueError(f"an objective of type {self.type} takes no at_most")
+        return self
+
+
+class ConstraintEntry(TermEntry):
+    @model_validator(mode="after")
+    def _check_bound(self) -> Self:
+        if self.weight is not None or self.priority is not None:
+            raise ValueError("a constraint must hold, so it takes no weight or priority")
+        if not (self.dose or self.at_least or self.at_most):
+            needed = "at_most" if self.type == "mu" else "a dose"
+            raise ValueError(f"a constraint of type {self.type} needs {needed}")
+        return self

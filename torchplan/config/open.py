@@ -1,0 +1,127 @@
+"""From a config to the case that it describes."""
+
+from torchplan.anatomy.patient import Patient
+from torchplan.case import Case
+from torchplan.config.engine import open_engine
+from torchplan.config.entries import TermEntry
+from torchplan.config.patient import planning_patient, read_patient
+from torchplan.config.schema import Config
+from torchplan.dose.beams import Spots
+from torchplan.errors import InputError
+from torchplan.evaluate.goals import Goal
+from torchplan.evaluate.limits import check_samples
+from torchplan.progress import Progress, silent
+from torchplan.terms.spec import TermSpec
+from torchplan.uncertainty import ErrorModel, Expansion
+
+
+def open_case(config: Config, progress: Progress = silent) -> Case:
+    """Read the patient, check every name against it and set up the engine. Computes no dose."""
+    with config.blame("plan"):
+        if config.plan:
+            raise InputError("this config evaluates an existing plan, and poses no problem")
+    return assemble_case(config, open_patient(config, progress), progress=progress)
+
+
+def open_patient(config: Config, progress: Progress = silent) -> Patient:
+    progress("Reading the patient", 0, 1)
+    with config.blame("patient"):
+        patient = read_patient(config.patient)
+    progress("Reading the patient", 1, 1)
+    return patient
+
+
+def open_expansion(config: Config) -> Expansion:
+    with config.blame("uncertainty"):
+        model = ErrorModel(
+            setup_sd_mm=config.uncertainty.setup_sd_mm,
+            range_mean_percent=config.uncertainty.range_mean_percent,
+            range_sd_percent=config.uncertainty.range_sd_percent,
+            random_setup_sd_mm=config.uncertainty.random_setup_sd_mm,
+            fractions=config.prescription.fractions or 1,
+            robust_setup_mm=config.robust.setup_mm,
+            robust_range_percent=config.robust.range_percent,
+        )
+    with config.blame("expansion"):
+        return Expansion(model, config.expansion.order, config.expansion.level)
+
+
+def assemble_case(
+    config: Config,
+    source: Patient,
+    spots: Spots | None = None,
+    with_terms: bool = True,
+    progress: Progress = silent,
+) -> Case:
+    """The case for the patient `source`, on given `spots` or on newly placed ones.
+
+    A case that is only evaluated needs no terms.
+    """
+    progress("Setting up the case", 0, 2)
+    expansion = open_expansion(config)
+    model = expansion.model
+    with config.blame("evaluation", "samples"):
+        fractions = model.fractions if model.random_sd.any() else 1
+        check_samples(config.evaluation.samples, fractions=fractions)
+    patient = planning_patient(config, source)
+    prescription_gy = config.prescription.dose_gy
+    target = _in_use(config, patient, config.prescription.target, "prescription", "target")
+    goals = _goals(config, patient)
+    objectives: list[TermSpec] = []
+    constraints: list[TermSpec] = []
+    if with_terms:
+        objectives = _terms(config, patient, "objectives")
+        constraints = _terms(config, patient, "constraints")
+    if with_terms and not objectives:
+        from torchplan.goal_terms import terms_from_goals
+
+        with config.blame("goals"):
+            patient, aims, limits = terms_from_goals(patient, target, prescription_gy, goals)
+        objectives, constraints = list(aims), [*limits, *constraints]
+    progress("Setting up the case", 1, 2)
+    engine, engine_key = open_engine(config, source, patient, expansion, spots)
+    progress("Setting up the case", 2, 2)
+    with config.blame():
+        return Case(
+            patient=patient,
+            target=target,
+            prescription_gy=prescription_gy,
+            engine=engine,
+            expansion=expansion,
+            objectives=tuple(objectives),
+            constraints=tuple(constraints),
+            goals=goals,
+            threshold=config.expansion.threshold,
+            sampling=config.sampling,
+            solver=config.solver,
+            min_weight=config.spots.min_weight,
+            engine_key=engine_key,
+        )
+
+
+def _in_use(config: Config, patient: Patient, name: str, *place: str | int) -> str:
+    """The exact name of a structure that must exist and hold voxels."""
+    with config.blame(*place):
+        patient.mask(name)
+        return patient.resolve(name)
+
+
+def _goals(config: Config, patient: Patient) -> tuple[Goal, ...]:
+    goals = []
+    for index, entry in enumerate(config.goals):
+        name = _in_use(config, patient, entry.structure, "goals", index, "structure")
+        with config.blame("goals", index):
+            goals.append(entry.goal(name, config.prescription.dose_gy))
+    return tuple(dict.fromkeys(goals))
+
+
+def _terms(config: Config, patient: Patient, section: str) -> list[TermSpec]:
+    entries: tuple[TermEntry, ...] = getattr(config, section)
+    specs = []
+    for index, entry in enumerate(entries):
+        name = entry.structure
+        if name is not None:
+            name = _in_use(config, patient, name, section, index, "structure")
+        with config.blame(section, index):
+            specs.append(entry.spec(name, config.prescription.dose_gy))
+    return specs

@@ -1,0 +1,57 @@
+"""Protocols: reusable tables of goals, with a map from their structure names to the user's."""
+
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import Field, ValidationError, model_validator
+
+from torchplan.anatomy.names import name_key
+from torchplan.config.entries import GoalEntry
+from torchplan.config.places import Places, unknown
+from torchplan.config.values import Count, Location, Name, Section
+from torchplan.config.yaml_text import read_yaml
+from torchplan.errors import InputError
+
+PACKAGED = Path(__file__).with_name("packaged")
+_PROTOCOLS = PACKAGED / "protocols"
+
+
+class _ProtocolFile(Section):
+    version: Annotated[Count, Field(ge=1, le=1)] = 1
+    target: Name | None = None
+    goals: Annotated[tuple[GoalEntry, ...], Field(min_length=1)]
+
+
+class ProtocolSection(Section):
+    name: Name | None = None
+    file: Location | None = None
+    structures: dict[Name, Name | None] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.name is None) == (self.file is None):
+            raise ValueError("give either name, for a packaged protocol, or file, for your own")
+        names = sorted(path.stem for path in _PROTOCOLS.glob("*.yaml"))
+        if self.name is not None and self.name not in names:
+            raise ValueError(unknown("protocol", self.name, names) + " (your own goes under file)")
+        return self
+
+    def goals(self, target: str) -> list[GoalEntry]:
+        """The protocol's goals on the user's names. Its own target becomes `target`."""
+        path = self.file or _PROTOCOLS / f"{self.name}.yaml"
+        document = read_yaml(path)
+        try:
+            protocol = _ProtocolFile.model_validate(document.data)
+        except ValidationError as error:
+            raise Places(str(path), document.lines).refusal(error, _ProtocolFile) from None
+        own = {name_key(goal.structure): goal.structure for goal in protocol.goals}
+        names: dict[str, str | None] = {name_key(protocol.target or ""): target}
+        for theirs, ours in self.structures.items():
+            if name_key(theirs) not in own:
+                raise InputError(unknown("protocol structure", theirs, list(own.values())))
+            names[name_key(theirs)] = ours
+        return [
+            goal.model_copy(update={"structure": name})
+            for goal in protocol.goals
+            if (name := names.get(name_key(goal.structure), goal.structure)) is not None
+        ]

@@ -1,0 +1,100 @@
+"""From a file and its overrides to a `Config`, and back to a file."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import ValidationError
+
+from torchplan.atomic import atomic_path
+from torchplan.config.overrides import apply_override
+from torchplan.config.places import Places
+from torchplan.config.protocol import ProtocolSection
+from torchplan.config.schema import OPTIMISATION_KEYS, Config
+from torchplan.config.yaml_text import Place, read_yaml
+from torchplan.errors import InputError
+
+
+def read_config(path: str | os.PathLike[str], overrides: Iterable[str] = ()) -> Config:
+    """Read and validate a config, after applying each `key.path=value` in `overrides`."""
+    path = Path(path)
+    document = read_yaml(path)
+    if not isinstance(document.data, dict):
+        found = "is empty" if document.data is None else "is not a config"
+        raise InputError(f"{path} {found}: expected keys like patient, prescription and goals")
+    data, places = document.data, Places(str(path), document.lines)
+    _refuse_blanks(document.blanks, places)
+    if isinstance(data.get("protocol"), str):
+        data["protocol"] = {"name": data["protocol"]}
+    for override in [overrides] if isinstance(overrides, str) else overrides:
+        places.origins[apply_override(data, override)] = f"override {override!r}"
+    context = {"folder": path.absolute().parent}
+    protocol = data.pop("protocol", None)
+    data = _without_nulls(data)
+    if protocol is not None:
+        _add_protocol(data, protocol, places, context)
+    if isinstance(data.get("engine"), dict) and "python" in data["engine"]:
+        data["engine"].setdefault("folder", ".")
+    try:
+        config = Config.model_validate(data, context=context)
+    except ValidationError as error:
+        raise places.refusal(error, Config) from None
+    config._places = places
+    return config
+
+
+def _refuse_blanks(blanks: list[Place], places: Places) -> None:
+    """A blank section is empty, but a blank `at:` is unfinished, not a wish for the default."""
+    for place in blanks:
+        if len(place) > 1:
+            hint = "; put a space after the colon" if ":" in str(place[-1]) else ""
+            raise InputError(places.message(place, f"has no value{hint}"))
+
+
+def _without_nulls(node: Any) -> Any:
+    """A null stands for a key or an entry that is not there."""
+    if isinstance(node, dict):
+        return {key: _without_nulls(value) for key, value in node.items() if value is not None}
+    if isinstance(node, list):
+        return [_without_nulls(value) for value in node if value is not None]
+    return node
+
+
+def _add_protocol(
+    data: dict[str, Any], entry: Any, places: Places, context: dict[str, Path]
+) -> None:
+    prescription, goals = data.get("prescription"), data.get("goals", [])
+    target = prescription.get("target") if isinstance(prescription, dict) else None
+    try:
+        entry = {"name": entry} if isinstance(entry, str) else entry
+        protocol = ProtocolSection.model_validate(entry, context=context)
+        added = protocol.goals(str(target))
+    except ValidationError as error:
+        raise places.refusal(error, ProtocolSection, ("protocol",)) from None
+    except InputError as error:
+        raise InputError(places.message(("protocol",), str(error))) from None
+    if isinstance(goals, list):
+        origin = f"{places.source}, protocol (protocol.structures maps or drops its structures)"
+        places.origins |= {("goals", len(goals) + i): origin for i in range(len(added))}
+        data["goals"] = [*goals, *added]
+
+
+def resolved(config: Config) -> dict[str, Any]:
+    """The config as plain data, with its defaults filled in and its idle sections left out."""
+    data = config.model_dump(mode="json", exclude_none=True)
+    for key in OPTIMISATION_KEYS if config.plan else ():
+        del data[key]
+    if not config.has_worst_case:
+        del data["robust"]
+    return {key: value for key, value in data.items() if value not in ([], {})}
+
+
+def write_config(config: Config, path: Path, comment: str = "") -> None:
+    """Write a file that reads back as `config` from any folder."""
+    text = yaml.safe_dump(
+        resolved(config), sort_keys=False, default_flow_style=None, allow_unicode=True, width=120
+    )
+    with atomic_path(path) as scratch:
+        scratch.write_text((f"# {comment}\n" if comment else "") + text, encoding="utf-8")

@@ -1,0 +1,108 @@
+"""A whole config, and the rules between its sections."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, Field, PrivateAttr, field_validator, model_validator
+
+from torchplan.config.derived import DerivedStructure
+from torchplan.config.entries import ConstraintEntry, GoalEntry, ObjectiveEntry, TermEntry
+from torchplan.config.places import Places
+from torchplan.config.sections import (
+    BeamEntry,
+    EngineSection,
+    EvaluationSection,
+    GridSection,
+    PatientSection,
+    PlanSection,
+    Prescription,
+    RobustSection,
+    SpotSection,
+    UncertaintySection,
+)
+from torchplan.config.values import Count, Name, Section, with_numbers
+from torchplan.errors import InputError
+from torchplan.influence.settings import ExpansionSettings, SamplingSettings
+from torchplan.solve.settings import SolverSettings
+
+CONFIG_VERSION = 1
+OPTIMISATION_KEYS = ("beams", "spots", "objectives", "constraints", "sampling", "solver")
+"""The sections that only the search for a plan reads."""
+
+
+class Config(Section):
+    """A validated config. Its paths are absolute, and a protocol's goals are among its own."""
+
+    version: Count = CONFIG_VERSION
+    patient: PatientSection
+    prescription: Prescription
+    plan: PlanSection | None = None
+    beams: Annotated[tuple[BeamEntry, ...], Field(max_length=36)] = ()
+    spots: SpotSection = SpotSection()
+    engine: EngineSection = EngineSection()
+    grid: GridSection = GridSection()
+    uncertainty: UncertaintySection = UncertaintySection()
+    robust: RobustSection = RobustSection()
+    structures: dict[Name, DerivedStructure] = Field(default_factory=dict, max_length=200)
+    objectives: Annotated[tuple[ObjectiveEntry, ...], Field(max_length=500)] = ()
+    constraints: Annotated[tuple[ConstraintEntry, ...], Field(max_length=500)] = ()
+    goals: Annotated[tuple[GoalEntry, ...], Field(max_length=500)] = ()
+    expansion: Annotated[ExpansionSettings, BeforeValidator(with_numbers)] = ExpansionSettings()
+    sampling: Annotated[SamplingSettings, BeforeValidator(with_numbers)] = SamplingSettings()
+    solver: Annotated[SolverSettings, BeforeValidator(with_numbers)] = SolverSettings()
+    evaluation: EvaluationSection = EvaluationSection()
+
+    _places: Places = PrivateAttr(default_factory=Places)
+
+    @field_validator("version")
+    @classmethod
+    def _known_version(cls, version: int) -> int:
+        if version != CONFIG_VERSION:
+            raise ValueError(f"this torchplan reads version {CONFIG_VERSION}, not {version}")
+        return version
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.plan:
+            self._check_existing_plan()
+        else:
+            self._check_planning()
+        if any(self.uncertainty.random_setup_sd_mm) and self.prescription.fractions is None:
+            raise ValueError("uncertainty.random_setup_sd_mm needs prescription.fractions")
+        if self.robust != RobustSection() and not self.has_worst_case:
+            raise ValueError("robust would do nothing: no term or goal has at: worst-case")
+        return self
+
+    def _check_existing_plan(self) -> None:
+        for key in OPTIMISATION_KEYS:
+            if key in self.model_fields_set:
+                raise ValueError(f"{key} would do nothing: the given plan is only evaluated")
+        if not self.engine.built_in:
+            raise ValueError("plan needs the built-in engine, which computes its spots' dose")
+
+    def _check_planning(self) -> None:
+        if self.engine.built_in and not self.beams:
+            raise ValueError("beams is missing: give at least one, like beams: [{gantry: 90}]")
+        if not self.engine.built_in and (self.beams or self.spots.placement):
+            key = "beams" if self.beams else f"spots.{next(iter(self.spots.placement))}"
+            raise ValueError(f"{key} would do nothing: an outside engine brings its own spots")
+        if not self.objectives and not self.goals:
+            raise ValueError("there is nothing to plan for: give goals, a protocol or objectives")
+        if len({entry.priority is None for entry in self.objectives}) > 1:
+            raise ValueError("objectives: give each a weight, or each a priority, not a mix")
+        if self.objectives and all(entry.weight == 0 for entry in self.objectives):
+            raise ValueError("objectives: every weight is zero")
+
+    @property
+    def has_worst_case(self) -> bool:
+        entries: list[TermEntry | GoalEntry] = [*self.objectives, *self.constraints, *self.goals]
+        return any(entry.at.kind == "worst-case" for entry in entries)
+
+    @contextmanager
+    def blame(self, *place: str | int) -> Iterator[None]:
+        """Add a place in the config to any `InputError` from the block."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(self._places.message(place, str(error))) from error
