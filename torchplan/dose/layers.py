@@ -1,5 +1,6 @@
 """Spots grouped into energy layers, with each layer's curves, packed for the kernels."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ def pack_layers(spots: Spots, machine: Machine, halo_reach_mm: float) -> tuple[L
     starts = np.searchsorted(layer[column], np.arange(len(keys) + 1))
     box = np.empty((len(keys), 5), np.float32)
     bands = np.empty((len(keys), BANDS + 1), np.int32)
-    for index, (start, stop) in enumerate(zip(starts[:-1], starts[1:], strict=True)):
+    for index, (start, stop) in enumerate(pairwise(starts)):
         xs, ys = x[start:stop], y[start:stop]
         per_mm = BANDS / (ys[-1] - ys[0] + 1)
         box[index] = xs.min(), xs.max(), ys[0], ys[-1], per_mm

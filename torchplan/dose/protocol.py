@@ -60,14 +60,15 @@ def canonical_csr(matrix: Any, name: str) -> sparse.csr_array:
         raise InputError(f"{name} is a {type(matrix).__name__}, not a SciPy or torch matrix.")
     if matrix.ndim != 2 or matrix.dtype.kind not in "fiu":
         raise InputError(f"{name} is not a real matrix: {matrix.dtype}, shape {matrix.shape}.")
+    try:
+        if hasattr(matrix, "check_format"):  # converting trusts the indices
+            matrix.check_format(full_check=True)
+    except ValueError as problem:
+        raise InputError(f"{name} is malformed: {problem}.") from problem
     with np.errstate(over="ignore"):
         result = sparse.csr_array(matrix.astype(np.float32, copy=False))
     if result.nnz >= 2**31:
         raise InputError(f"{name} has {result.nnz:,} entries; the limit is 2^31.")
-    try:
-        result.check_format(full_check=True)
-    except ValueError as problem:
-        raise InputError(f"{name} is malformed: {problem}.") from problem
     if not result.has_canonical_format:
         result = result.copy()
         result.sum_duplicates()

@@ -1,0 +1,133 @@
+"""A centre's own beam model: matRad machine files, and HU tables as text."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchplan.dose.bragg import GY_MM2_PER_MEV_MM
+from torchplan.dose.machine import DepthCurves, Machine
+from torchplan.dose.stopping_power import HuTable
+from torchplan.errors import InputError
+from torchplan.io.matfile import load_mat
+
+_AIR_STOPPING_POWER = 0.0011
+_MAX_TABLE_BYTES = 1_000_000
+_FOCUS_FIT_MM = np.linspace(-300, 300, 13)  # around the isocentre, where patients lie
+
+
+def read_machine(path: str | Path, halo: bool = True) -> Machine:
+    """Read a matRad proton machine, with the first focus of each energy.
+
+    The double-Gaussian fit is used if the file has one. Without it, or with `halo=False`, the
+    single-Gaussian fit is. The air from the nozzle to the isocentre shortens all ranges.
+    """
+    machine = load_mat(path, ("machine",)).get("machine")
+    try:
+        if not (isinstance(machine, dict) and isinstance(machine.get("meta"), dict)):
+            raise InputError("A matRad machine file needs the struct `machine.meta`.")
+        meta, data = machine["meta"], machine.get("data")
+        if (mode := str(meta.get("radiationMode"))) != "protons":
+            raise InputError(f"The machine's radiationMode is {mode!r}, not 'protons'.")
+        if not (isinstance(data, list) and all(isinstance(entry, dict) for entry in data)):
+            raise InputError("machine.data must be a struct array with two or more energies.")
+        source_mm = _number(meta, "SAD")
+        air_mm = _number(meta, "BAMStoIsoDist", 0.0) - _number(meta, "fitAirOffset", 0.0)
+        curves = {}
+        for entry in data:
+            energy = _number(entry, "energy")
+            try:
+                if energy <= 0 or energy in curves:
+                    raise InputError("Energies must be positive, and each listed once.")
+                curves[energy] = _curves(entry, source_mm, _AIR_STOPPING_POWER * air_mm, halo)
+            except InputError as error:
+                raise InputError(f"at {energy:g} MeV: {error}") from None
+        energies = sorted(curves)
+        name = str(meta.get("name") or meta.get("machine") or Path(path).stem)
+        return Machine(name, np.array(energies), tuple(curves[e] for e in energies), source_mm)
+    except InputError as error:
+        raise InputError(f"{Path(path).name}: {error}") from None
+
+
+def _curves(entry: dict[str, Any], source_mm: float, air_mm: float, halo: bool) -> DepthCurves:
+    depth = _numbers(entry, "depths") + _number(entry, "offset", 0.0) - air_mm
+    dose = _numbers(entry, "Z") * GY_MM2_PER_MEV_MM / 10  # Z is in MeV cm^2 / g
+    if halo and np.size(entry.get("sigma1", [])):
+        core, wide, weight = (_numbers(entry, name) for name in ("sigma1", "sigma2", "weight"))
+    else:
+        core = wide = _numbers(entry, "sigma")
+        weight = np.zeros_like(core)
+    return DepthCurves(depth, dose, core, wide, weight, _air_variance(entry, source_mm))
+
+
+def _air_variance(entry: dict[str, Any], source_mm: float) -> np.ndarray:
+    focus = entry.get("initFocus")
+    focus = focus[0] if isinstance(focus, list) and focus else focus
+    if not isinstance(focus, dict):
+        raise InputError("`initFocus`, the spot size in air, is missing.")
+    rows = [_numbers(focus, name) for name in ("dist", "sigma")]
+    distance, sigma = (row[0] if row.ndim == 2 else row for row in rows)
+    if distance.ndim != 1 or distance.shape != sigma.shape or (np.diff(distance) <= 0).any():
+        raise InputError("`initFocus` needs rising distances, each with a sigma.")
+    variance = np.interp(source_mm + _FOCUS_FIT_MM, distance, sigma) ** 2
+    return np.polynomial.polynomial.polyfit(_FOCUS_FIT_MM, variance, 2)
+
+
+def _numbers(struct: dict[str, Any], name: str) -> np.ndarray:
+    try:
+        values = np.atleast_1d(np.asarray(struct.get(name), dtype=np.float64))
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if not values.size or not np.isfinite(values).all():
+        raise InputError(f"`{name}` is missing, or is not made of finite numbers.")
+    return values
+
+
+def _number(struct: dict[str, Any], name: str, default: float | None = None) -> float:
+    if default is not None and not np.size(struct.get(name, [])):
+        return default
+    values = _numbers(struct, name)
+    if values.size != 1:
+        raise InputError(f"`{name}` must be one number.")
+    return float(values.item())
+
+
+def read_hu_table(path: str | Path) -> HuTable:
+    """Read rows of a CT number and its stopping power relative to water.
+
+    Columns are split by a comma, a semicolon or white space. A header line and comments after
+    `#` or `%` are skipped, so matRad's `.hlut` files read too.
+    """
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    if path.stat().st_size > _MAX_TABLE_BYTES:
+        raise InputError(f"{path.name} is over {_MAX_TABLE_BYTES:,} bytes: not an HU table.")
+    raw = path.read_bytes()
+    encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    text = raw.decode(encoding, errors="replace").replace("\N{MINUS SIGN}", "-")
+    rows: list[list[float]] = []
+    for number, line in enumerate(text.splitlines(), 1):
+        fields = re.findall(r"[^\s,;\"']+", re.split("[#%]", line)[0])
+        if not fields or (not rows and fields[0][0].isalpha()):
+            continue
+        try:
+            hu, power = map(float, fields)
+        except ValueError:
+            raise InputError(
+                f"{path.name}, line {number}: expected a CT number and a stopping power, "
+                f"with a decimal point and no decimal comma, not {line.strip()[:60]!r}."
+            ) from None
+        rows.append([hu, power])
+    try:
+        table = HuTable(tuple(row[0] for row in rows), tuple(row[1] for row in rows))
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    air, water = np.interp([-1000, 0], table.hu, table.stopping_power)
+    if air > 0.1 or not 0.8 <= water <= 1.2:
+        raise InputError(
+            f"{path.name} gives {air:g} at -1000 HU and {water:g} at 0 HU; stopping powers "
+            "relative to water are near 0 for air and near 1 for water."
+        )
+    return table
