@@ -1,0 +1,92 @@
+"""What all written DICOM objects share: the patient, the study, references and number formats."""
+
+import re
+from collections.abc import Iterable, Mapping
+from importlib import metadata
+from pathlib import Path
+
+from pydicom import Dataset, uid
+from pydicom.dataset import FileMetaDataset
+
+from torchplan.atomic import atomic_path
+from torchplan.io.dicom.elements import reading
+
+RESEARCH_ONLY = "Research only, not for clinical use"
+
+_SHARED = (
+    *("PatientName", "PatientID", "PatientBirthDate", "PatientSex"),
+    *("StudyInstanceUID", "StudyDate", "StudyTime", "StudyID", "AccessionNumber"),
+    *("ReferringPhysicianName", "FrameOfReferenceUID", "PositionReferenceIndicator"),
+)
+
+
+def item(values: Mapping[str, object]) -> Dataset:
+    """A data set from keywords and values; None gives an empty value."""
+    dataset = Dataset()
+    dataset.update(dict(values))
+    return dataset
+
+
+def new_instance(kind: str, modality: str, like: Dataset) -> Dataset:
+    """An object in a series of its own, for the patient, study and frame of reference of `like`."""
+    dataset = item(
+        {
+            "SpecificCharacterSet": "ISO_IR 192",
+            "SOPClassUID": kind,
+            "SOPInstanceUID": uid.generate_uid(None),
+            "Modality": modality,
+            "SeriesInstanceUID": uid.generate_uid(None),
+            "SeriesNumber": 1,
+            "SeriesDescription": RESEARCH_ONLY,
+            "InstanceNumber": 1,
+            "OperatorsName": None,
+            "Manufacturer": "torchplan",
+            "SoftwareVersions": _version(),
+        }
+    )
+    with reading("the CT's header"):
+        for keyword in _SHARED:
+            value = like.get(keyword)
+            # As text, so that it is encoded anew in this file's character set.
+            setattr(dataset, keyword, None if value is None else str(value))
+    return dataset
+
+
+def reference(dataset: Dataset) -> Dataset:
+    """The sequence item that points at `dataset`."""
+    return item(
+        {
+            "ReferencedSOPClassUID": dataset.SOPClassUID,
+            "ReferencedSOPInstanceUID": dataset.SOPInstanceUID,
+        }
+    )
+
+
+def decimal(value: float) -> str:
+    """A number within the 16 characters of a decimal string."""
+    return f"{value:.10g}"
+
+
+def decimals(values: Iterable[float]) -> list[str]:
+    return [decimal(value) for value in values]
+
+
+def long_string(name: str) -> str:
+    """A name without what DICOM forbids: backslashes, control characters, over 64 bytes."""
+    return re.sub(r"[\\\x00-\x1f\x7f]", "_", name).encode()[:64].decode(errors="ignore")
+
+
+def save(dataset: Dataset, path: Path) -> Path:
+    """Write in implicit VR, which has no 64 kB limit on a contour or a spot map."""
+    dataset.file_meta = FileMetaDataset()
+    dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian
+    with atomic_path(path) as scratch:
+        dataset.save_as(scratch, enforce_file_format=True)
+    return path
+
+
+def _version() -> str:
+    try:
+        return metadata.version("torchplan")
+    except metadata.PackageNotFoundError:
+        return "unknown"
