@@ -69,7 +69,7 @@ class Grid:
 
 def bounding_box(mask: np.ndarray, pad: ArrayLike = 0) -> tuple[slice, ...]:
     """The slices that hold a mask and `pad` more voxels on each side, as far as the array goes."""
-    columns = mask.any(axis=2)
+    columns = np.asarray(mask.any(axis=2))
     rows = [np.flatnonzero(columns.any(axis=1)), np.flatnonzero(columns.any(axis=0))]
     if not len(rows[0]):
         return (slice(0, 0),) * 3

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import ndimage
 
-from torchplan.anatomy.grid import Grid
+from torchplan.anatomy.grid import Grid, bounding_box
 from torchplan.anatomy.names import name_key, resolve_name
 from torchplan.anatomy.resampling import covering_grid, resample_image, resample_mask
 from torchplan.errors import InputError
@@ -93,8 +93,14 @@ class Patient:
                 f"{_SKIN_HU:g} HU to take for the body."
             )
         body = labels == 1 + np.argmax(np.bincount(labels.ravel())[1:])
-        for z in range(self.grid.shape[2]):
-            body[:, :, z] = ndimage.binary_fill_holes(body[:, :, z])
+        box = bounding_box(body)
+        in_plane = np.zeros((3, 3, 3), dtype=bool)
+        in_plane[:, 1, 1] = in_plane[1, :, 1] = True
+        # Cavities that open to the outside, like the airway, are still closed within a slice.
+        air, count = ndimage.label(~np.pad(body[box], ((1, 1), (1, 1), (0, 0))), in_plane)
+        enclosed = np.ones(count + 1, dtype=bool)
+        enclosed[air[0, 0]] = False
+        body[box] = enclosed[air[1:-1, 1:-1]]
         return body
 
     def _check_shape(self, what: str, array: np.ndarray) -> None:

@@ -24,6 +24,7 @@ def load_mat(path: str | Path, variables: Collection[str] | None = None) -> dict
     A struct is a dict. A cell or struct array is a list (of rows, if it is a table), or its one
     element. Numeric arrays keep MATLAB's axis order without the axes of length 1; a single number
     is a Python number. Text is a str, a sparse matrix a `csc_array`, and an object None.
+    Complex numbers are not supported.
     """
     path = Path(path)
     if not path.is_file():

@@ -1,5 +1,6 @@
 """NIfTI: a folder with a CT and one mask per structure in, volumes such as dose out."""
 
+import gzip
 import unicodedata
 import zlib
 from collections.abc import Iterator
@@ -8,7 +9,6 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from nibabel.filebasedimages import ImageFileError
 from nibabel.spatialimages import HeaderDataError
 
 from torchplan.anatomy.grid import Grid
@@ -22,12 +22,14 @@ _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # the header's codes for metres and microns
 _MAX_SKEW_VOXELS = 0.1
 _SAME_PLACE_MM = 0.01
+_TRAILING_BYTES = 2**20
 
 
 def read_nifti(folder: str | Path) -> Patient:
     """Read `ct.nii.gz` and, as structures named by their files, all other NIfTI files there.
 
-    Each file may have its own axis order and grid. Masks are moved to the CT's grid.
+    Each file may have its own axis order and grid. Masks are moved to the CT's grid, and cut off
+    where it ends.
     """
     files = _list_files(Path(folder))
     cts = [name for name in files if name.casefold() == "ct"]
@@ -104,29 +106,32 @@ def _read_mask(path: Path, grid: Grid) -> np.ndarray:
         for own, other in zip(own_grid.axes_mm, grid.axes_mm, strict=True)
     ):
         return mask
-    moved = resample_mask(mask, own_grid, grid)
-    own_cc, moved_cc = mask.sum() * own_grid.voxel_cc, moved.sum() * grid.voxel_cc
-    if own_cc and (not moved_cc or moved_cc < own_cc / 2 - grid.voxel_cc):
-        raise InputError(f"{path.name} lies mostly outside the CT. Do they share coordinates?")
-    return moved
+    return resample_mask(mask, own_grid, grid)
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def _open_image(path: Path) -> Iterator[nib.Nifti1Image]:
+    """The image, compressed or not whatever its name says. Errors in the block name the file."""
     try:
-        yield
+        with path.open("rb") as file:
+            compressed = file.read(2) == b"\x1f\x8b"
+        with gzip.open(path) if compressed else path.open("rb") as stream:
+            start = stream.read(348)
+            stream.seek(0)
+            if start[344:347] != b"n+1" and start[4:7] != b"n+2":
+                raise InputError("It is not a NIfTI file.")
+            kind = nib.Nifti2Image if start[4:7] == b"n+2" else nib.Nifti1Image
+            yield kind.from_file_map(kind.make_file_map({"image": stream}), mmap=False)
+            stream.read(_TRAILING_BYTES)  # gzip verifies its checksum only on reaching the end
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
-    except (OSError, EOFError, ValueError, zlib.error, ImageFileError, HeaderDataError) as error:
+    except (OSError, EOFError, ValueError, OverflowError, zlib.error, HeaderDataError) as error:
         raise InputError(f"{path.name} cannot be read as NIfTI: {error}") from error
 
 
 def _read_volume(path: Path) -> tuple[np.ndarray, Grid]:
     """The file's values, turned to [x, y, z] in LPS, and their grid."""
-    with _reading(path):
-        image = nib.load(path, mmap=False)
-        if not isinstance(image, nib.Nifti1Image):
-            raise InputError("It is not a NIfTI volume.")
+    with _open_image(path) as image:
         shape = image.shape[:3]
         if len(shape) < 3 or any(count != 1 for count in image.shape[3:]):
             raise InputError(f"It has shape {image.shape}, and is not one 3D volume.")

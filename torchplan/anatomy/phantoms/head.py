@@ -63,7 +63,7 @@ def _paired_organs(c: Canvas, s: int) -> dict[str, np.ndarray]:
         "Cornea": np.maximum(wall, c.y + 69.5),
         "Hippocampus": c.tube((s * 27, 8, -4, 5), (s * 30, 22, 0, 4.2), (s * 25, 38, 10, 3)),
         "Cochlea": c.ellipsoid((s * 36, 18, -27), (4, 3.4, 3.2)),
-        "Lacrimal Gland": without(c.ellipsoid((s * 44, -60, 11), (4, 7, 5)), eye),
+        "Lacrimal Gland": without(c.ellipsoid((s * 43, -57, 11), (4, 7, 5)), eye),
     }
 
 
@@ -81,7 +81,7 @@ def _skin(c: Canvas, organs: dict[str, np.ndarray]) -> np.ndarray:
     face = c.ellipsoid((0, -22, -32), (62, 58, 68))
     neck = c.tube((0, 36, -22, 64), (0, 32, -120, 50))
     nose = c.tube((0, -74, 4, 5), (0, -88, -28, 9))
-    lids = [organs[f"Eye {side}"] - 3 for side, _ in _SIDES]
+    lids = [organs[f"{name} {side}"] - 3 for name in ("Eye", "Lacrimal Gland") for side in "LR"]
     return blend(blend(cranium, face, neck, mm=8), nose, *lids, mm=5)
 
 
