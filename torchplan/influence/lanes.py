@@ -1,0 +1,101 @@
+"""Explicit SIMD for numba: a value of `LANES` floats, and the few operations the kernels need.
+
+Matrix rows are a few hundred entries long, so a loop that the compiler vectorises spends much of
+its time in the scalar remainder. LLVM maps these vectors to whatever the processor has.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+LANES = 16
+_INT = ir.IntType(32)
+
+
+class Lanes(types.Type):
+    def __init__(self, dtype: types.Float) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+
+
+def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    vector = ir.VectorType(context.get_value_type(array_type.dtype), LANES)
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    """A float in every lane."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        empty = context.get_value_type(signature.return_type)(ir.Undefined)
+        single = builder.insert_element(empty, args[0], _INT(0))
+        return builder.shuffle_vector(single, empty, ir.VectorType(_INT, LANES)(None))
+
+    return Lanes(value)(value), code
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any, like: Any) -> Any:
+    """The values from a C-contiguous array's flat `index` on, as lanes of the type of `like`.
+
+    An int16 array holds bfloat16 bits.
+    """
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = builder.load(_address(context, builder, array, args[0], args[1]), align=1)
+        if array.dtype == types.int16:
+            words = ir.VectorType(_INT, LANES)
+            bits = builder.shl(builder.zext(values, words), words([16] * LANES))
+            values = builder.bitcast(bits, ir.VectorType(ir.FloatType(), LANES))
+        wanted = context.get_value_type(like)
+        return values if values.type == wanted else builder.fpext(values, wanted)
+
+    return like(array, types.intp, like), code
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, values: Any) -> Any:
+    """Write lanes to a C-contiguous array of their type, from its flat `index` on."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, array, args[0], args[1]), align=1)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, values), code
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c"""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        product = builder.fmul(args[0], args[1], flags=["contract"])
+        return builder.fadd(product, args[2], flags=["contract"])
+
+    return a(a, b, c), code
+
+
+@intrinsic
+def total(typing: Any, values: Any) -> Any:
+    """The sum of the lanes."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = args[0].type
+        name = f"llvm.vector.reduce.fadd.v{LANES}f{values.dtype.bitwidth}"
+        kind = ir.FunctionType(vector.element, [vector.element, vector])
+        reduce = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(reduce, [vector.element(-0.0), args[0]], fastmath=["reassoc"])
+
+    return values.dtype(values), code

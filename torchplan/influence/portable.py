@@ -1,0 +1,35 @@
+"""The shard operations in plain torch, for any device and floating dtype."""
+
+import torch
+from torch import Tensor
+
+from torchplan.influence.shard import Shard
+
+
+def _row_of_entries(shard: Shard) -> Tensor:
+    return torch.repeat_interleave(shard.indptr.diff(), output_size=len(shard.indices))
+
+
+def product(shard: Shard, weights: Tensor, out: Tensor) -> None:
+    """Write the products with `weights` [B, n_spots] to `out` [B, rows, planes]."""
+    values, rows = shard.values(out.shape[-1], weights.dtype).T, _row_of_entries(shard)
+    for vector, target in zip(weights, out.zero_(), strict=True):
+        target.index_add_(0, rows, values * vector[shard.indices, None])
+
+
+def adjoint(shard: Shard, grads: Tensor, out: Tensor) -> None:
+    """Add the transposed products with `grads` [B, rows, planes] to `out` [B, n_spots]."""
+    values, rows = shard.values(grads.shape[-1], grads.dtype).T, _row_of_entries(shard)
+    for grad, target in zip(grads, out, strict=True):
+        target.index_add_(0, shard.indices, (values * grad[rows]).sum(-1))
+
+
+def compact(shard: Shard, rows: Tensor, columns: Tensor, planes: int, mixes: Tensor) -> Shard:
+    """See `Stack.compact`."""
+    row_of = _row_of_entries(shard)
+    keep = rows[row_of] & columns[shard.indices]
+    values = shard.values(planes + mixes.shape[-1], torch.float32)[:, keep]
+    mixed = [(mix[row_of[keep]].T * values[planes:]).sum(0, True) for mix in mixes.unbind(1)]
+    counts = torch.bincount(row_of[keep], minlength=shard.n_rows)[rows]
+    indptr = torch.nn.functional.pad(counts.cumsum(0), (1, 0))
+    return Shard.of(indptr, shard.indices[keep], torch.cat([values[:planes], *mixed]))

@@ -1,0 +1,124 @@
+"""Several sparse matrices on one pattern, as a linear operator with autograd."""
+
+from collections.abc import Iterator, Sequence
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchplan.influence import kernels, portable
+from torchplan.influence.shard import Shard
+
+
+class Stack:
+    """`n_planes` matrices [n_rows, n_spots], kept as blocks of rows. It never changes.
+
+    An operation takes its device and dtype from its input, and the blocks follow on first use.
+    CPU float32 and float64 go to the numba kernels unless `tuned` is off; all else is plain torch.
+    """
+
+    def __init__(self, shards: Sequence[Shard], n_spots: int, tuned: bool = True) -> None:
+        self.shards, self.n_spots, self.tuned = tuple(shards), n_spots, tuned
+        self.n_rows = sum(shard.n_rows for shard in shards)
+        self.n_planes = 1 + len(shards[0].rest)
+        self.nnz = sum(len(shard.indices) for shard in shards)
+        self._copies: dict[torch.device, list[Shard]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_copies": {}}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Stack":
+        return self
+
+    def __add__(self, other: "Stack") -> "Stack":
+        """The rows of both."""
+        return self._like(self.shards + other.shards)
+
+    def _like(self, shards: Sequence[Shard]) -> "Stack":
+        return Stack(shards, self.n_spots, self.tuned)
+
+    def _blocks(self, like: Tensor) -> Iterator[tuple[ModuleType, Shard, slice]]:
+        if like.device not in self._copies:
+            moved = [Shard(*(part.to(like.device) for part in shard)) for shard in self.shards]
+            self._copies[like.device] = moved
+        fast = self.tuned and like.is_cpu and like.dtype in (torch.float32, torch.float64)
+        start = 0
+        for shard in self._copies[like.device]:
+            yield kernels if fast else portable, shard, slice(start, start + shard.n_rows)
+            start += shard.n_rows
+
+    @torch.compiler.disable
+    def product(self, weights: Tensor, planes: int | None = None) -> Tensor:
+        """The first planes times `weights` [..., n_spots], as [..., n_rows, planes]."""
+        planes = self.n_planes if planes is None else planes
+        if weights.shape[-1:] != (self.n_spots,) or not 1 <= planes <= self.n_planes:
+            raise ValueError(
+                f"{self.n_planes} planes of {self.n_spots} spots cannot give {planes} planes "
+                f"for weights of shape {tuple(weights.shape)}"
+            )
+        return _Product.apply(weights, self, planes)
+
+    @torch.compiler.disable
+    def adjoint(self, grads: Tensor) -> Tensor:
+        """The transpose of `product`: [..., n_rows, planes] to [..., n_spots]."""
+        if grads.shape[-2] != self.n_rows or not 1 <= grads.shape[-1] <= self.n_planes:
+            raise ValueError(f"{tuple(grads.shape)} does not fit {self.n_rows} rows")
+        return _Adjoint.apply(grads, self)
+
+    def compact(self, rows: Tensor, columns: Tensor, planes: int, mixes: Tensor) -> "Stack":
+        """A copy of the chosen `rows` [n_rows] and first planes, zero outside `columns` [n_spots].
+
+        `mixes` [n_rows, M, n_planes - planes] adds M planes: in each row, weighted sums of the
+        planes that are left out.
+        """
+        mixes = mixes.float()
+        return self._like(
+            [
+                code.compact(shard, rows[span], columns, planes, mixes[span])
+                for code, shard, span in self._blocks(mixes)
+            ]
+        )
+
+    def squared(self, planes: range) -> "Stack":
+        """One plane: the sum of the squares of these planes."""
+        shards = []
+        for shard in self.shards:
+            sums = torch.zeros_like(shard.first)
+            for plane in planes:
+                values = shard.rest[plane - 1].float() if plane else shard.first
+                sums.addcmul_(values, values)
+            shards.append(Shard(shard.indptr, shard.indices, sums, shard.rest[:0]))
+        return self._like(shards)
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, weights: Tensor, stack: Stack, planes: int) -> Tensor:
+        ctx.stack = stack
+        flat = weights.detach().reshape(-1, stack.n_spots).contiguous()
+        out = flat.new_empty(*weights.shape[:-1], stack.n_rows, planes)
+        batch = out.detach().view(len(flat), stack.n_rows, planes)
+        for code, shard, span in stack._blocks(flat):
+            code.product(shard, flat, batch[:, span])
+        return out
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
+        return _Adjoint.apply(grads[0], ctx.stack), None, None
+
+
+class _Adjoint(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, grads: Tensor, stack: Stack) -> Tensor:
+        ctx.stack, ctx.planes = stack, grads.shape[-1]
+        out = grads.new_zeros(*grads.shape[:-2], stack.n_spots)
+        batch = out.detach().view(-1, stack.n_spots)
+        flat = grads.detach().reshape(len(batch), *grads.shape[-2:]).contiguous()
+        for code, shard, span in stack._blocks(flat):
+            code.adjoint(shard, flat[:, span], batch)
+        return out
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None]:
+        return _Product.apply(grads[0], ctx.stack, ctx.planes), None
