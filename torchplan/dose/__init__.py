@@ -1,7 +1,5 @@
 """Dose engines: the protocol, and the built-in proton pencil beam."""
 
-import torch  # noqa: F401  (before numba, so that both use one OpenMP runtime)
-
 from torchplan.dose.beams import Beam, Spots
 from torchplan.dose.bragg import analytic_machine
 from torchplan.dose.learned import LearnedEngine

@@ -1,9 +1,9 @@
 """The built-in proton pencil-beam engine."""
 
 import hashlib
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
 
-import numba
 import numpy as np
 from scipy import sparse
 
@@ -13,9 +13,10 @@ from torchplan.dose.bragg import analytic_machine
 from torchplan.dose.layers import pack_layers
 from torchplan.dose.machine import Machine
 from torchplan.dose.matrix_kernel import scenario_matrix
+from torchplan.dose.parallel import for_rows
 from torchplan.dose.profile import reach_mm
 from torchplan.dose.rays import BeamView, matter_corners_mm
-from torchplan.dose.scenario_kernels import pattern_values, weighted_doses
+from torchplan.dose.scenario_kernels import WIDTH, pattern_values, weighted_doses
 from torchplan.dose.stopping_power import HuTable
 from torchplan.errors import InputError
 
@@ -23,7 +24,7 @@ MAX_SHIFT_MM = 50.0
 MAX_RANGE_ERROR = 0.5
 
 _MODEL_VERSION = 1  # raise it when the same inputs give another dose
-_SCENARIOS_AT_ONCE = 256  # keeps the kernel's state in the first-level cache
+_LEAST_ROW_SCENARIOS = 1000  # points times scenarios that are worth a thread
 
 
 class PencilBeamEngine:
@@ -74,17 +75,11 @@ class PencilBeamEngine:
         if len(indices) and not 0 <= indices.min() <= indices.max() < self.n_spots:
             raise InputError(f"The pattern names a spot outside the {self.n_spots} there are.")
         out = np.empty((len(indices), shifts.shape[2]), np.float32)
-        pattern_values(
-            self._layers,
-            self._spot_layer,
-            self._spot_xy,
-            view,
-            shifts,
-            np.ascontiguousarray(indptr, np.int64),
-            np.ascontiguousarray(indices, np.int32),
-            out,
-            numba.get_num_threads(),
-        )
+        spots = (self._layers, self._spot_layer, self._spot_xy)
+        pattern = (np.array(indptr, np.int64), np.require(indices, np.int32, ["C", "W"]))
+        for start, some in _batches(shifts):
+            work = partial(pattern_values, *spots, view, some, *pattern, out, start)
+            for_rows(work, view.shape[1], least=1 + _LEAST_ROW_SCENARIOS // some.shape[2])
         return out.T
 
     def doses(self, points_mm: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -101,11 +96,15 @@ class PencilBeamEngine:
             y=self._layers.y[used],
         )
         doses = np.empty((shifts.shape[2], view.shape[1]), np.float32)
-        for start in range(0, len(doses), _SCENARIOS_AT_ONCE):
-            some = np.ascontiguousarray(shifts[..., start : start + _SCENARIOS_AT_ONCE])
-            out = np.empty((view.shape[1], some.shape[2]), np.float32)
-            weighted_doses(layers, weights[used], view, some, out, numba.get_num_threads())
-            doses[start : start + _SCENARIOS_AT_ONCE] = out.T
+        travel = (
+            view[..., 2].min(initial=0) - MAX_SHIFT_MM,
+            view[..., 2].max(initial=0) + MAX_SHIFT_MM,
+        )
+        farthest = reach_mm(layers, *travel).astype(np.float32)
+        for start, some in _batches(shifts):
+            out = doses[start : start + WIDTH]
+            work = partial(weighted_doses, layers, weights[used], farthest, view, some, out)
+            for_rows(work, view.shape[1], least=1 + _LEAST_ROW_SCENARIOS // some.shape[2])
         return doses
 
     def fingerprint(self) -> str:
@@ -130,8 +129,8 @@ class PencilBeamEngine:
             mine = self._layers.beam == index
             if mine.any():
                 travel = view.project(corners)[:, 2]
-                pad = reach_mm(self._layers, np.abs(travel).max())[mine].max() + MAX_SHIFT_MM
-                pad /= min(1 + travel.min() / source_mm, 1)
+                reach = reach_mm(self._layers, travel.min(), travel.max())[mine].max()
+                pad = reach + MAX_SHIFT_MM / (1 + travel.min() / source_mm)
                 spots = self._spot_xy[self.spots.beam == index]
                 window = np.array([spots.min(axis=0) - pad, spots.max(axis=0) + pad])
                 view.trace(stopping_power, self._grid, corners, window)
@@ -162,3 +161,9 @@ class PencilBeamEngine:
         shifts[:, :3] = self._axes @ errors[:, :3].T
         shifts[:, 3] = 1 + errors[:, 3]
         return shifts
+
+
+def _batches(shifts: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """As many scenarios as the kernels take at once, with the index of the first."""
+    for start in range(0, shifts.shape[2], WIDTH):
+        yield start, np.ascontiguousarray(shifts[..., start : start + WIDTH])

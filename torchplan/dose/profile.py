@@ -19,15 +19,15 @@ _CORE_NORM, _HALO_NORM = F(1 / np.pi), F(4 / np.pi)
 _LEAST_AIR = F(0.25)  # of the variance at the isocentre: bounds a fitted quadratic far from it
 _LAST_BAND = F(BANDS - 1)
 
-
-@numba.njit(inline="always")
-def air_variance(air: np.ndarray, layer: int, travel: F) -> F:
-    at_isocentre = air[layer, 0]
-    variance = at_isocentre + travel * (air[layer, 1] + travel * air[layer, 2])
-    return max(variance, _LEAST_AIR * at_isocentre)
+inlined = numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True)
 
 
-@numba.njit(inline="always")
+@inlined
+def air_variance(air: tuple[F, F, F], travel: F) -> F:
+    return max(air[0] + travel * (air[1] + travel * air[2]), _LEAST_AIR * air[0])
+
+
+@inlined
 def look_up(table: np.ndarray, layer: int, index: F) -> tuple[F, F, F, F]:
     """A layer's table at a fractional index, which the caller keeps within [0, end]."""
     i = np.uint32(index)
@@ -43,7 +43,7 @@ def look_up(table: np.ndarray, layer: int, index: F) -> tuple[F, F, F, F]:
     )
 
 
-@numba.njit(inline="always")
+@inlined
 def shape(core_dose: F, halo_dose: F, variance: F, added: F, zoom2: F) -> tuple[F, F, F, F]:
     """Heights of core and halo, and their 1 / R^2 for distances in the isocentre plane."""
     core = ONE / (_CORE_SUPPORT * variance)
@@ -51,7 +51,7 @@ def shape(core_dose: F, halo_dose: F, variance: F, added: F, zoom2: F) -> tuple[
     return core_dose * _CORE_NORM * core, halo_dose * _HALO_NORM * halo, core * zoom2, halo * zoom2
 
 
-@numba.njit(inline="always")
+@inlined
 def spot_dose(r2: F, core_height: F, halo_height: F, core_scale: F, halo_scale: F) -> F:
     s = max(ONE - r2 * core_scale, ZERO)
     h = max(ONE - r2 * halo_scale, ZERO)
@@ -59,7 +59,7 @@ def spot_dose(r2: F, core_height: F, halo_height: F, core_scale: F, halo_scale: 
     return core + (halo_height * h) * (h * h)
 
 
-@numba.njit(inline="always")
+@inlined
 def nearby(
     box: np.ndarray, bands: np.ndarray, layer: int, x: F, y: F, reach: F
 ) -> tuple[np.uint32, np.uint32]:
@@ -74,9 +74,10 @@ def nearby(
     return np.uint32(bands[layer, first]), np.uint32(bands[layer, last + 1])
 
 
-def reach_mm(layers: Layers, travel_mm: float) -> np.ndarray:
-    """The farthest [L] that each layer's spots give dose, within `travel_mm` of the isocentre."""
-    air = np.abs(layers.air) @ [1, travel_mm, travel_mm**2]
-    variance = air + layers.table[:, :, 2].max(axis=1)
+def reach_mm(layers: Layers, low_mm: float, high_mm: float) -> np.ndarray:
+    """A bound [L] on each layer's reach in the isocentre plane, for travel from low to high."""
+    travel_mm = max(-low_mm, high_mm)
+    variance = np.abs(layers.air) @ [1, travel_mm, travel_mm**2] + layers.table[:, :, 2].max(axis=1)
     halo = HALO_SUPPORT * variance + layers.table[:, :, 3].max(axis=1)
-    return np.sqrt(np.maximum(CORE_SUPPORT * variance, halo))
+    zoom = 1 + low_mm / layers.source_mm
+    return np.sqrt(np.maximum(CORE_SUPPORT * variance, halo)) / zoom

@@ -1,12 +1,15 @@
 """Water-equivalent depth along the diverging rays of one beam."""
 
 import itertools
+from functools import partial
 
 import numba
 import numpy as np
 
 from torchplan.anatomy.grid import Grid
 from torchplan.dose.beams import Beam
+from torchplan.dose.parallel import for_rows
+from torchplan.dose.profile import inlined
 from torchplan.errors import InputError
 
 _PITCH_MM = 1.5  # between rays, in the isocentre plane
@@ -41,7 +44,7 @@ class BeamView:
         """[n, 3]: where each point's ray meets the isocentre plane, and its distance behind it."""
         view = (points_mm - self.isocenter_mm) @ self.axes.T
         magnification = 1 + view[:, 2:] / self.source_distance_mm
-        if (magnification < 0.1).any():
+        if (magnification < 0.2).any():
             raise InputError(
                 f"With the isocentre at {self.isocenter_mm.tolist()} mm, the source lies in or "
                 "behind the patient."
@@ -62,29 +65,24 @@ class BeamView:
         self._depths = np.empty((last - first + 1).astype(int), np.float32)
         spacing = np.array(grid.spacing_mm, dtype=np.float64)
         centre = (self.isocenter_mm - np.array(grid.origin_mm)) / spacing
-        _trace(
-            stopping_power,
-            centre,
-            self.axes / spacing,
-            self.source_distance_mm,
-            self._first,
-            self._depths,
-        )
+        geometry = (centre, self.axes / spacing, self.source_distance_mm, self._first)
+        for_rows(partial(_trace, stopping_power, *geometry, self._depths), len(self._depths))
 
     def locate(self, points_mm: np.ndarray, out: np.ndarray) -> None:
         """Fill `out` [n, 4]: x, y and travel in mm from the isocentre, and the depth in water."""
         geometry = (self.isocenter_mm, self.axes, self.source_distance_mm)
-        _locate(points_mm, *geometry, self._first, self._depths, out)
+        work = partial(_locate, points_mm, *geometry, self._first, self._depths, out)
+        for_rows(work, len(out), least=20_000)
 
 
-@numba.njit(inline="always")
+@inlined
 def _cell(x: float, size: int) -> tuple[int, int, float]:
     x = min(max(x, 0.0), size - 1.0)
     low = int(x)
     return low, min(low + 1, size - 1), x - low
 
 
-@numba.njit(inline="always")
+@inlined
 def _trilinear(volume: np.ndarray, x: float, y: float, z: float) -> float:
     """The volume at a fractional index; beyond its edge, the edge's value."""
     i, i1, a = _cell(x, volume.shape[0])
@@ -97,7 +95,7 @@ def _trilinear(volume: np.ndarray, x: float, y: float, z: float) -> float:
     return (1 - a) * near + a * far
 
 
-@numba.njit(inline="always")
+@inlined
 def _inside(start: float, slope: float, size: int, low: float, high: float) -> tuple[float, float]:
     """Narrow [low, high] to where start + slope * t lies within an axis of `size` voxels."""
     if abs(slope) < 1e-9:
@@ -106,7 +104,7 @@ def _inside(start: float, slope: float, size: int, low: float, high: float) -> t
     return max(low, min(first, second)), min(high, max(first, second))
 
 
-@numba.njit(cache=True, parallel=True, error_model="numpy", fastmath={"contract"})
+@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 def _trace(
     power: np.ndarray,
     centre: np.ndarray,
@@ -114,9 +112,11 @@ def _trace(
     source_mm: float,
     first: np.ndarray,
     depths: np.ndarray,
+    start: int,
+    stop: int,
 ) -> None:
     """Midpoint sums along each ray. `centre` and the rows of `axes` are in voxels."""
-    for i in numba.prange(depths.shape[0]):
+    for i in range(start, stop):
         for j in range(depths.shape[1]):
             u, v = first[0] + i * _PITCH_MM, first[1] + j * _PITCH_MM
             ox = u * axes[0, 0] + v * axes[1, 0]
@@ -141,7 +141,7 @@ def _trace(
                 depths[i, j, k] = depth
 
 
-@numba.njit(cache=True, parallel=True, error_model="numpy", fastmath={"contract"})
+@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 def _locate(
     points: np.ndarray,
     centre: np.ndarray,
@@ -150,8 +150,10 @@ def _locate(
     first: np.ndarray,
     depths: np.ndarray,
     out: np.ndarray,
+    start: int,
+    stop: int,
 ) -> None:
-    for p in numba.prange(len(points)):
+    for p in range(start, stop):
         x, y, z = points[p, 0] - centre[0], points[p, 1] - centre[1], points[p, 2] - centre[2]
         u = x * axes[0, 0] + y * axes[0, 1] + z * axes[0, 2]
         v = x * axes[1, 0] + y * axes[1, 1] + z * axes[1, 2]

@@ -1,8 +1,8 @@
 """Many scenarios at once, vectorised across them: values on a pattern, and dose.
 
 `view` [B, n, 4] comes from `BeamView.locate`. `shifts` [B, 4, S] has each scenario's shift along a
-beam's x, y and travel, and its factor on depth. What depends only on point, layer and scenario is
-worked out once, into `state` [8, S], and serves all of the layer's spots.
+beam's x, y and travel, and its factor on depth, for S up to `WIDTH`. What depends only on point,
+layer and scenario is worked out once, into `state`, and serves all of the layer's spots.
 """
 
 import numba
@@ -15,62 +15,58 @@ from torchplan.dose.profile import (
     ZERO,
     F,
     air_variance,
+    inlined,
     look_up,
     nearby,
     shape,
     spot_dose,
 )
 
-_CORE, _HALO, _CORE_SCALE, _HALO_SCALE, _X, _Y, _TRAVEL, _ZOOM2 = range(8)
-_BLOCK = 16  # neighbouring points that one thread takes in turn
-_kernel = numba.njit(cache=True, error_model="numpy", fastmath=True)
+WIDTH = 256
+# The rows of `state`. Constant offsets show the compiler that they do not overlap, and the padding
+# keeps them from falling on the same cache sets.
+_A1, _A2, _K1, _K2, _X, _Y, _TRAVEL, _ZOOM2, _FACTOR, _TOTAL, _SIZE = (
+    row * (WIDTH + 16) for row in range(11)
+)
+_kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
 
 
-@numba.njit(inline="always")
+@inlined
 def _enter_beam(
     state: np.ndarray, view: np.ndarray, shifts: np.ndarray, b: int, p: int, source: F
 ) -> None:
     x, y, travel = view[b, p, 0], view[b, p, 1], view[b, p, 2]
-    for s in range(state.shape[1]):
+    for s in range(min(shifts.shape[2], WIDTH)):
         zoom = ONE + (travel + shifts[b, 2, s]) / source
-        state[_X, s] = (x + shifts[b, 0, s]) / zoom
-        state[_Y, s] = (y + shifts[b, 1, s]) / zoom
-        state[_TRAVEL, s] = travel + shifts[b, 2, s]
-        state[_ZOOM2, s] = zoom * zoom
+        state[_X + s] = (x + shifts[b, 0, s]) / zoom
+        state[_Y + s] = (y + shifts[b, 1, s]) / zoom
+        state[_TRAVEL + s] = travel + shifts[b, 2, s]
+        state[_ZOOM2 + s] = zoom * zoom
+        state[_FACTOR + s] = shifts[b, 3, s]
 
 
-@numba.njit(inline="always")
+@inlined
 def _enter_layer(
-    state: np.ndarray,
-    table: np.ndarray,
-    air: np.ndarray,
-    shifts: np.ndarray,
-    b: int,
-    layer: int,
-    index: F,
-    end: F,
+    state: np.ndarray, count: int, table: np.ndarray, air: np.ndarray, layer: int, index: F, end: F
 ) -> None:
-    for s in range(state.shape[1]):
-        row = look_up(table, layer, min(index * shifts[b, 3, s], end))
-        state[_CORE, s], state[_HALO, s], state[_CORE_SCALE, s], state[_HALO_SCALE, s] = row
-    for s in range(state.shape[1]):
-        variance = state[_CORE_SCALE, s] + air_variance(air, layer, state[_TRAVEL, s])
-        row = shape(
-            state[_CORE, s], state[_HALO, s], variance, state[_HALO_SCALE, s], state[_ZOOM2, s]
-        )
-        state[_CORE, s], state[_HALO, s], state[_CORE_SCALE, s], state[_HALO_SCALE, s] = row
+    for s in range(count):
+        row = look_up(table, layer, min(index * state[_FACTOR + s], end))
+        state[_A1 + s], state[_A2 + s], state[_K1 + s], state[_K2 + s] = row
+    quadratic = air[layer, 0], air[layer, 1], air[layer, 2]
+    for s in range(count):
+        variance = state[_K1 + s] + air_variance(quadratic, state[_TRAVEL + s])
+        row = shape(state[_A1 + s], state[_A2 + s], variance, state[_K2 + s], state[_ZOOM2 + s])
+        state[_A1 + s], state[_A2 + s], state[_K1 + s], state[_K2 + s] = row
 
 
-@numba.njit(inline="always")
+@inlined
 def _value(state: np.ndarray, s: int, x: F, y: F) -> F:
-    dx, dy = state[_X, s] - x, state[_Y, s] - y
-    heights = state[_CORE, s], state[_HALO, s]
-    return spot_dose(
-        dx * dx + dy * dy, heights[0], heights[1], state[_CORE_SCALE, s], state[_HALO_SCALE, s]
-    )
+    dx, dy = state[_X + s] - x, state[_Y + s] - y
+    r2 = dx * dx + dy * dy
+    return spot_dose(r2, state[_A1 + s], state[_A2 + s], state[_K1 + s], state[_K2 + s])
 
 
-@numba.njit(cache=True, parallel=True)
+@_kernel
 def pattern_values(
     layers: Layers,
     spot_layer: np.ndarray,
@@ -80,38 +76,27 @@ def pattern_values(
     indptr: np.ndarray,
     indices: np.ndarray,
     out: np.ndarray,
-    lanes: int,
+    offset: int,
+    start: int,
+    stop: int,
 ) -> None:
-    """Fill `out` [nnz, S]. `spot_layer` [n_spots] and `spot_xy` [n_spots, 2] are by column."""
-    for lane in numba.prange(lanes):
-        rows = (np.int64(lane), lanes)
-        _pattern_lane(layers, spot_layer, spot_xy, view, shifts, indptr, indices, out, rows)
+    """Fill `out` [nnz, offset : offset + S] for the points from `start` to `stop`.
 
-
-@_kernel
-def _pattern_lane(
-    layers: Layers,
-    spot_layer: np.ndarray,
-    spot_xy: np.ndarray,
-    view: np.ndarray,
-    shifts: np.ndarray,
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    out: np.ndarray,
-    rows: tuple[int, int],
-) -> None:
+    `spot_layer` [n_spots] and `spot_xy` [n_spots, 2] are by column.
+    """
     beam, table, end, air = layers.beam, layers.table, layers.end, layers.air
-    state = np.empty((8, shifts.shape[2]), np.float32)
+    count, state = min(shifts.shape[2], WIDTH), np.empty(_SIZE, np.float32)
     longest = 0
-    for p in range(view.shape[1]):
+    for p in range(start, stop):
         longest = max(longest, indptr[p + 1] - indptr[p])
     # A row's entries are chained by layer, so the order of the spots does not matter.
     head, following = np.empty(len(beam), np.int64), np.empty(longest, np.int64)
-    for p in range(rows[0], view.shape[1], rows[1]):
-        start = indptr[p]
-        head[:] = -1
-        for k in range(indptr[p + 1] - start - 1, -1, -1):
-            layer = spot_layer[indices[start + k]]
+    for p in range(start, stop):
+        first = indptr[p]
+        for layer in range(len(beam)):
+            head[layer] = -1
+        for k in range(indptr[p + 1] - first - 1, -1, -1):
+            layer = spot_layer[indices[first + k]]
             following[k], head[layer] = head[layer], k
         current = -1
         for layer in range(len(beam)):
@@ -121,75 +106,77 @@ def _pattern_lane(
             if b != current:
                 current = b
                 _enter_beam(state, view, shifts, b, p, layers.source_mm)
-            _enter_layer(state, table, air, shifts, b, layer, view[b, p, 3] * PER_STEP, end[layer])
+            _enter_layer(state, count, table, air, layer, view[b, p, 3] * PER_STEP, end[layer])
             while k >= 0:
-                entry = start + k
+                entry = first + k
                 x, y = spot_xy[indices[entry], 0], spot_xy[indices[entry], 1]
-                for s in range(state.shape[1]):
-                    out[entry, s] = _value(state, s, x, y)
+                for s in range(count):
+                    out[entry, np.uint64(offset + s)] = _value(state, s, x, y)
                 k = following[k]
 
 
-@numba.njit(cache=True, parallel=True)
+@_kernel
 def weighted_doses(
     layers: Layers,
     weights: np.ndarray,
+    farthest: np.ndarray,
     view: np.ndarray,
     shifts: np.ndarray,
     out: np.ndarray,
-    lanes: int,
+    start: int,
+    stop: int,
 ) -> None:
-    """Fill `out` [n, S]. `weights` are in the order of the sorted spots."""
-    for lane in numba.prange(lanes):
-        _dose_lane(layers, weights, view, shifts, out, np.int64(lane), lanes)
+    """Fill `out` [S, start:stop]. `weights` are in the order of the sorted spots.
 
-
-@_kernel
-def _dose_lane(
-    layers: Layers,
-    weights: np.ndarray,
-    view: np.ndarray,
-    shifts: np.ndarray,
-    out: np.ndarray,
-    lane: int,
-    lanes: int,
-) -> None:
+    `farthest` [L] bounds each layer's reach in the isocentre plane.
+    """
     beam, table, end, air, box, bands, xs, ys, _, source = layers
-    n, scenarios = out.shape
-    state, total = np.empty((8, scenarios), np.float32), np.empty(scenarios, np.float32)
+    count, state = min(shifts.shape[2], WIDTH), np.empty(_SIZE, np.float32)
     near = np.empty(len(xs) + 1, np.uint32)
-    least_factor = shifts[0, 3].min()
-    for block in range(lane * _BLOCK, n, lanes * _BLOCK):
-        for p in range(block, min(block + _BLOCK, n)):
-            total[:] = 0
-            current = -1
-            x = y = wander = ZERO
-            for layer in range(len(beam)):
-                b = beam[layer]
-                index = view[b, p, 3] * PER_STEP
-                if index * least_factor >= end[layer] or bands[layer, 0] == bands[layer, -1]:
-                    continue
-                if b != current:
-                    current = b
-                    _enter_beam(state, view, shifts, b, p, source)
-                    x, y, wander = state[_X, 0], state[_Y, 0], ZERO
-                    for s in range(scenarios):
-                        wander = max(wander, (state[_X, s] - x) ** 2 + (state[_Y, s] - y) ** 2)
-                    wander = np.sqrt(wander)
-                _enter_layer(state, table, air, shifts, b, layer, index, end[layer])
-                scale = state[_CORE_SCALE, 0]
-                for s in range(scenarios):
-                    scale = min(scale, min(state[_CORE_SCALE, s], state[_HALO_SCALE, s]))
-                reach = wander + np.sqrt(ONE / scale)
-                first, last = nearby(box, bands, layer, x, y, reach)
-                count = np.uint64(0)
+    least_factor = shifts[0, 3, 0]
+    for s in range(count):
+        least_factor = min(least_factor, shifts[0, 3, s])
+    for p in range(start, stop):
+        for s in range(count):
+            state[_TOTAL + s] = 0
+        current = -1
+        x = y = wander = ZERO
+        for layer in range(len(beam)):
+            b = beam[layer]
+            index = view[b, p, 3] * PER_STEP
+            if index * least_factor >= end[layer] or bands[layer, 0] == bands[layer, -1]:
+                continue
+            if b != current:
+                current = b
+                _enter_beam(state, view, shifts, b, p, source)
+                x, y, wander = state[_X], state[_Y], ZERO
+                for s in range(count):
+                    dx, dy = state[_X + s] - x, state[_Y + s] - y
+                    wander = max(wander, dx * dx + dy * dy)
+                wander = np.sqrt(wander)
+            first, last = nearby(box, bands, layer, x, y, wander + farthest[layer])
+            if first == last:
+                continue
+            _enter_layer(state, count, table, air, layer, index, end[layer])
+            scale = state[_K1]
+            for s in range(count):
+                scale = min(scale, min(state[_K1 + s], state[_K2 + s]))
+            reach = wander + np.sqrt(ONE / scale)
+            first, last = nearby(box, bands, layer, x, y, reach)
+            if count == 1:  # vectorise across spots instead
+                total = ZERO
                 for j in range(first, last):
-                    dx, dy = xs[j] - x, ys[j] - y
-                    near[count] = j
-                    count += np.uint64(dx * dx + dy * dy < reach * reach)
-                for k in range(count):
-                    spot_x, spot_y, weight = xs[near[k]], ys[near[k]], weights[near[k]]
-                    for s in range(scenarios):
-                        total[s] += weight * _value(state, s, spot_x, spot_y)
-            for s in range(scenarios):
-                out[p, s] = total[s]
+                    total += weights[j] * _value(state, 0, xs[j], ys[j])
+                state[_TOTAL] += total
+                continue
+            found = np.uint64(0)
+            for j in range(first, last):
+                dx, dy = xs[j] - x, ys[j] - y
+                near[found] = j
+                found += np.uint64(dx * dx + dy * dy < reach * reach)
+            for k in range(found):
+                spot_x, spot_y, weight = xs[near[k]], ys[near[k]], weights[near[k]]
+                for s in range(count):
+                    state[_TOTAL + s] += weight * _value(state, s, spot_x, spot_y)
+        for s in range(count):
+            out[s, p] = state[_TOTAL + s]
