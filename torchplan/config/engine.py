@@ -5,12 +5,10 @@ import numpy as np
 from torchplan.anatomy.patient import Patient
 from torchplan.config.python_engine import load_python_engine
 from torchplan.config.schema import Config
-from torchplan.dose.beams import Beam, Spots
-from torchplan.dose.protocol import Engine
+from torchplan.dose import Beam, Engine, PencilBeamEngine, Spots, place_spots
+from torchplan.dose.placement import MAX_SPOTS
 from torchplan.errors import InputError
 from torchplan.uncertainty import Expansion
-
-MAX_SPOTS = 200_000
 
 
 def open_engine(
@@ -41,9 +39,10 @@ def open_engine(
 
 def scenarios(config: Config, expansion: Expansion) -> np.ndarray:
     """Every error [m, 4] that planning and evaluating `config` asks its engine for."""
-    terms = (*config.objectives, *config.constraints, *(() if config.objectives else config.goals))
+    planned = [entry.at for entry in config.objectives or config.goals]
+    planned += [entry.at for entry in config.constraints]
     return expansion.scenarios(
-        robust=any(term.at.kind == "worst-case" for term in terms),
+        robust=any(at.kind == "worst-case" for at in planned),
         clinical=any(goal.at.kind == "worst-case" for goal in config.goals),
     )
 
@@ -51,7 +50,6 @@ def scenarios(config: Config, expansion: Expansion) -> np.ndarray:
 def _pencil_beam(
     config: Config, source: Patient, patient: Patient, expansion: Expansion, spots: Spots | None
 ) -> Engine:
-    from torchplan.dose import PencilBeamEngine, SpotSettings, place_spots
     from torchplan.io.machine import read_hu_table, read_machine
 
     with config.blame("engine", "machine"):
@@ -71,7 +69,7 @@ def _pencil_beam(
                 source if target in source.structures else patient,
                 target,
                 beams,
-                SpotSettings(**config.spots.placement),
+                config.spots,
                 errors=expansion.screening_errors,
                 machine=machine,
                 hu_table=hu_table,

@@ -10,6 +10,7 @@ from importlib.machinery import PathFinder
 from numbers import Integral
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from torchplan.dose.protocol import Engine
 from torchplan.errors import InputError
@@ -42,8 +43,7 @@ def load_python_engine(reference: str, folder: Path | None) -> tuple[Engine, str
 
 @contextmanager
 def _importing_from(folder: Path | None, package: str) -> Iterator[None]:
-    import numba
-
+    numba_config: Any = importlib.import_module("numba.core.config")
     for name, module in _imported.items():
         if sys.modules.get(name) is module:
             del sys.modules[name]
@@ -55,14 +55,14 @@ def _importing_from(folder: Path | None, package: str) -> Iterator[None]:
         names = [name for name in sys.modules if name.partition(".")[0] == package]
         hidden = {name: sys.modules.pop(name) for name in names}
     before = set(sys.modules)
-    saved = sys.dont_write_bytecode, numba.config.CACHE_DIR
+    saved = sys.dont_write_bytecode, numba_config.CACHE_DIR
     sys.path[:0] = [str(folder)] if folder else []
     sys.dont_write_bytecode = True
-    numba.config.CACHE_DIR = numba.config.CACHE_DIR or str(default_cache_dir() / "numba")
+    numba_config.CACHE_DIR = numba_config.CACHE_DIR or str(default_cache_dir() / "numba")
     try:
         yield
     finally:
-        sys.dont_write_bytecode, numba.config.CACHE_DIR = saved
+        sys.dont_write_bytecode, numba_config.CACHE_DIR = saved
         if folder and str(folder) in sys.path:
             sys.path.remove(str(folder))
         for name in set(sys.modules) - before:

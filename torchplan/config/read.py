@@ -84,6 +84,8 @@ def _add_protocol(
 def resolved(config: Config) -> dict[str, Any]:
     """The config as plain data, with its defaults filled in and its idle sections left out."""
     data = config.model_dump(mode="json", exclude_none=True)
+    if not config.engine.built_in:
+        data["spots"] = {"min_weight": config.spots.min_weight}
     for key in OPTIMISATION_KEYS if config.plan else ():
         del data[key]
     if not config.has_worst_case:
@@ -91,10 +93,14 @@ def resolved(config: Config) -> dict[str, Any]:
     return {key: value for key, value in data.items() if value not in ([], {})}
 
 
-def write_config(config: Config, path: Path, comment: str = "") -> None:
-    """Write a file that reads back as `config` from any folder."""
-    text = yaml.safe_dump(
+def config_text(config: Config) -> str:
+    return yaml.safe_dump(
         resolved(config), sort_keys=False, default_flow_style=None, allow_unicode=True, width=120
     )
-    with atomic_path(path) as scratch:
+
+
+def write_config(config: Config, path: str | os.PathLike[str], comment: str = "") -> None:
+    """Write a file that reads back as `config` from any folder."""
+    text = config_text(config)
+    with atomic_path(Path(path)) as scratch:
         scratch.write_text((f"# {comment}\n" if comment else "") + text, encoding="utf-8")

@@ -30,6 +30,8 @@ CONFIG_VERSION = 1
 OPTIMISATION_KEYS = ("beams", "spots", "objectives", "constraints", "sampling", "solver")
 """The sections that only the search for a plan reads."""
 
+_NUMBERS = BeforeValidator(with_numbers)
+
 
 class Config(Section):
     """A validated config. Its paths are absolute, and a protocol's goals are among its own."""
@@ -39,7 +41,7 @@ class Config(Section):
     prescription: Prescription
     plan: PlanSection | None = None
     beams: Annotated[tuple[BeamEntry, ...], Field(max_length=36)] = ()
-    spots: SpotSection = SpotSection()
+    spots: Annotated[SpotSection, _NUMBERS] = SpotSection.model_validate({})
     engine: EngineSection = EngineSection()
     grid: GridSection = GridSection()
     uncertainty: UncertaintySection = UncertaintySection()
@@ -48,9 +50,9 @@ class Config(Section):
     objectives: Annotated[tuple[ObjectiveEntry, ...], Field(max_length=500)] = ()
     constraints: Annotated[tuple[ConstraintEntry, ...], Field(max_length=500)] = ()
     goals: Annotated[tuple[GoalEntry, ...], Field(max_length=500)] = ()
-    expansion: Annotated[ExpansionSettings, BeforeValidator(with_numbers)] = ExpansionSettings()
-    sampling: Annotated[SamplingSettings, BeforeValidator(with_numbers)] = SamplingSettings()
-    solver: Annotated[SolverSettings, BeforeValidator(with_numbers)] = SolverSettings()
+    expansion: Annotated[ExpansionSettings, _NUMBERS] = ExpansionSettings.model_validate({})
+    sampling: Annotated[SamplingSettings, _NUMBERS] = SamplingSettings.model_validate({})
+    solver: Annotated[SolverSettings, _NUMBERS] = SolverSettings.model_validate({})
     evaluation: EvaluationSection = EvaluationSection()
 
     _places: Places = PrivateAttr(default_factory=Places)
@@ -84,8 +86,9 @@ class Config(Section):
     def _check_planning(self) -> None:
         if self.engine.built_in and not self.beams:
             raise ValueError("beams is missing: give at least one, like beams: [{gantry: 90}]")
-        if not self.engine.built_in and (self.beams or self.spots.placement):
-            key = "beams" if self.beams else f"spots.{next(iter(self.spots.placement))}"
+        placement = sorted(self.spots.model_fields_set - {"min_weight"})
+        if not self.engine.built_in and (self.beams or placement):
+            key = "beams" if self.beams else f"spots.{placement[0]}"
             raise ValueError(f"{key} would do nothing: an outside engine brings its own spots")
         if not self.objectives and not self.goals:
             raise ValueError("there is nothing to plan for: give goals, a protocol or objectives")

@@ -3,7 +3,14 @@
 import re
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, PlainSerializer, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    TypeAdapter,
+    field_validator,
+    model_validator,
+)
 
 from torchplan.config.values import (
     Count,
@@ -16,9 +23,11 @@ from torchplan.config.values import (
     Percent,
     Section,
 )
+from torchplan.dose import SpotSettings
 from torchplan.evaluate.limits import MAX_SAMPLES, MIN_SAMPLES
 
 SetupSd = Annotated[Millimetres, Field(ge=0, le=20)]
+Positive = Annotated[Number, Field(gt=0)]
 Spacing = Annotated[Millimetres, Field(ge=0.25, le=20)]
 
 
@@ -74,16 +83,8 @@ class BeamEntry(Section):
     isocenter_mm: tuple[Millimetres, Millimetres, Millimetres] | None = None
 
 
-class SpotSection(Section):
-    spacing_mm: Annotated[Millimetres, Field(gt=0)] | None = None
-    layer_spacing_mm: Annotated[Millimetres, Field(gt=0)] | None = None
-    margin_mm: Annotated[Millimetres, Field(ge=0)] | None = None
+class SpotSection(SpotSettings):
     min_weight: Annotated[Number, Field(ge=0)] = 0
-
-    @property
-    def placement(self) -> dict[str, float]:
-        """The settings given for placing spots."""
-        return self.model_dump(exclude={"min_weight"}, exclude_none=True)
 
 
 class GridSection(Section):
@@ -141,4 +142,11 @@ class EngineSection(Section):
 
 class PlanSection(Section):
     dicom: Location
-    protons_per_mu: Annotated[Number, Field(gt=0)] | None = None
+    protons_per_mu: Positive | dict[Positive, Positive] | None = None
+
+    @field_validator("protons_per_mu", mode="plain")
+    @classmethod
+    def _number_or_table(cls, value: Any) -> Any:
+        """Choose the form first, so that a fault is not reported once for each."""
+        form: Any = dict[Positive, Positive] if isinstance(value, dict) else Positive
+        return TypeAdapter(form).validate_python(value)

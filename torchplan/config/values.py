@@ -62,16 +62,19 @@ def _count(value: Any) -> int:
     return int(number)
 
 
-def with_numbers(value: Any) -> Any:
-    """`value` with all text that spells a number turned into one, for the rooms' own settings."""
+def with_numbers(value: Any, key: str = "") -> Any:
+    """`value` with all text that spells a number turned into one, for the rooms' own settings.
+
+    A number may be followed by the unit that ends its `key`.
+    """
     if isinstance(value, dict):
-        return {key: with_numbers(item) for key, item in value.items()}
+        return {key: with_numbers(item, str(key)) for key, item in value.items()}
     if isinstance(value, list):
         return [with_numbers(item) for item in value]
     if not isinstance(value, str) or not _NUMBER.match(value):
         return value
     number, unit = _split(value, "a number")
-    if unit:
+    if unit and not key.endswith("_" + unit.replace("%", "percent")):
         return value
     return int(number) if value.lstrip("+-").isdigit() else float(number)
 

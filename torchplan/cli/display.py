@@ -1,0 +1,84 @@
+"""What the commands show in the terminal: progress bars and tables."""
+
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from torchplan.progress import Progress
+
+
+@contextmanager
+def progress_bars() -> Iterator[Progress]:
+    """A bar for each stage on a terminal, and a line for each in a log. Both go to stderr."""
+    if not sys.stderr.isatty():
+        seen: set[str] = set()
+
+        def announce(stage: str, done: int, total: int) -> None:
+            if stage not in seen:
+                seen.add(stage)
+                click.echo(f"{_capitalised(stage)} ...", err=True)
+
+        yield announce
+        return
+
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.TextColumn("{task.fields[count]:>16}"),
+        bars.TimeElapsedColumn(),
+    )
+    tasks: dict[str, bars.TaskID] = {}
+    with bars.Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as display:
+
+        def advance(stage: str, done: int, total: int) -> None:
+            count = f"{done / total:.0%}" if total else f"{done:,} iterations"
+            if stage not in tasks:
+                tasks[stage] = display.add_task(_capitalised(stage), total=None, count=count)
+            display.update(tasks[stage], completed=done, total=total or None, count=count)
+
+        yield advance
+
+
+def _capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
+    """Print aligned columns. The first `text_columns` are flush left, the rest flush right."""
+    lines = [list(header), *([_printable(cell) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for number, line in enumerate(lines):
+        cells = (
+            cell.ljust(width) if index < text_columns else cell.rjust(width)
+            for index, (cell, width) in enumerate(zip(line, widths, strict=True))
+        )
+        click.secho("  ".join(cells).rstrip(), bold=number == 0 or None)
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
+def show_goals(goals: Sequence[Mapping[str, Any]]) -> None:
+    if not goals:
+        return
+    rows = [
+        (
+            goal["structure"],
+            goal["metric"],
+            goal["at"],
+            f"{'<=' if 'at_most' in goal else '>='} "
+            f"{goal.get('at_most', goal.get('at_least')):.2f} {goal['unit']}",
+            f"{goal['value']:.2f} {goal['unit']}",
+            f"{goal['probability']:.1%}",
+            "pass" if goal["passed"] else "FAIL",
+        )
+        for goal in goals
+    ]
+    show_table(("Structure", "Metric", "At", "Limit", "Value", "Probability", "Result"), rows, 3)

@@ -1,0 +1,137 @@
+"""The commands that start from a finished run."""
+
+from pathlib import Path
+
+import click
+
+from torchplan.cli.display import progress_bars, show_goals, show_table
+from torchplan.cli.options import (
+    PATH,
+    out_option,
+    overrides_argument,
+    overwrite_option,
+    run_argument,
+)
+from torchplan.errors import InputError
+
+
+@click.command()
+@run_argument
+@overrides_argument
+@click.option(
+    "--out", type=PATH, metavar="DIR", help="The folder to write to.  [default: RUN/evaluations/N]"
+)
+@overwrite_option
+def evaluate(run_dir: Path, overrides: tuple[str, ...], out: Path | None, overwrite: bool) -> None:
+    """Evaluate a stored plan again, under other goals or errors."""
+    from torchplan.pipeline.review import evaluate_run
+    from torchplan.runs import REPORT
+
+    with progress_bars() as progress:
+        folder, summary = evaluate_run(run_dir, overrides, out, overwrite, progress)
+    show_goals(summary["goals"])
+    click.echo(f"Report: {folder / REPORT}")
+
+
+@click.command()
+@click.argument("first", metavar="RUN", type=PATH)
+@click.argument("second", metavar="RUN", type=PATH)
+@out_option
+@click.option(
+    "--scale",
+    type=click.Choice(["auto", "coverage", "organ", "none"]),
+    default="auto",
+    show_default=True,
+    help="Scale both plans to equal coverage, or each to its most limiting organ goal.",
+)
+@overwrite_option
+def compare(first: Path, second: Path, out: Path, scale: str, overwrite: bool) -> None:
+    """Scale two plans for one patient, and compare them."""
+    from torchplan.pipeline.review import compare_runs
+    from torchplan.runs import REPORT
+
+    with progress_bars() as progress:
+        comparison = compare_runs(first, second, out, scale, overwrite, progress)
+    rows = [
+        (
+            row.structure,
+            str(row.metric),
+            str(row.at),
+            f"{row.first:.2f}",
+            f"{row.second:.2f}",
+            f"{row.difference:+.2f}",
+        )
+        for row in (*comparison.target, *comparison.organs, *comparison.means)
+    ]
+    show_table(("Structure", "Metric", "At", *comparison.names, "Difference"), rows, 3)
+    factors = " and ".join(f"{factor:.4f}" for factor in comparison.factors)
+    click.echo("\n".join([f"Scaling: {comparison.scale}, by {factors}.", *comparison.notes]))
+    click.echo(f"Report: {out / REPORT}")
+
+
+@click.command()
+@run_argument
+@click.option("--out", type=PATH, metavar="DIR", help="The folder to write to.  [default: RUN]")
+@click.option(
+    "--courses",
+    type=int,
+    default=1000,
+    show_default=True,
+    help="Sampled courses whose dose the engine recomputes.",
+)
+@overwrite_option
+def accuracy(run_dir: Path, out: Path | None, courses: int, overwrite: bool) -> None:
+    """Check a plan's expansions against recomputed dose."""
+    from torchplan.pipeline.review import check_run_accuracy
+
+    out = out or run_dir
+    with progress_bars() as progress:
+        result = check_run_accuracy(run_dir, out, courses, overwrite, progress)
+    rows = [
+        (
+            row.structure,
+            f"P{row.percent:g}",
+            row.pair,
+            f"{row.n_voxels:,}",
+            *(f"{gy:.2f}" for gy in (row.mean_gy, row.sd_gy, row.min_gy, row.max_gy)),
+        )
+        for row in result.rows
+    ]
+    header = ("Structure", "At", "Difference (Gy)", "Voxels", "Mean", "SD", "Min", "Max")
+    show_table(header, rows, 3)
+    click.echo(f"Report: {out / 'accuracy.html'}")
+
+
+@click.command()
+@run_argument
+@click.option("--out", type=PATH, metavar="FILE", help="The config to write.  [default: stdout]")
+@overwrite_option
+def convert(run_dir: Path, out: Path | None, overwrite: bool) -> None:
+    """Turn a robust wish-list run into its probabilistic config."""
+    from torchplan.config.read import config_text, write_config
+    from torchplan.pipeline.convert import convert_run
+    from torchplan.pipeline.folder import check_unused
+
+    if out is not None:
+        check_unused(out.parent, [out.name], overwrite)
+        if out.is_dir() or out.resolve() == (run_dir / "config.yaml").resolve():
+            raise InputError(f"--out must name a new config file, which {out} is not")
+    config = convert_run(run_dir)
+    if out is None:
+        click.echo(config_text(config), nl=False)
+    else:
+        write_config(config, out)
+        click.echo(f"Config: {out}")
+
+
+@click.command()
+@run_argument
+@out_option
+@overwrite_option
+def export(run_dir: Path, out: Path, overwrite: bool) -> None:
+    """Write a run's plan and dose as DICOM and NIfTI."""
+    from torchplan.export import export_run
+
+    with progress_bars() as progress:
+        result = export_run(run_dir, out, overwrite, progress)
+    click.echo("\n".join([*map(str, result.paths), *result.notes]))

@@ -1,0 +1,96 @@
+"""`plan.safetensors`: the spot weights, and what it takes to know that they still mean the same."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchplan.dose import Engine, Spots, influence_matrix
+from torchplan.errors import InputError
+from torchplan.io.tensor_file import read_tensor_file, write_tensor_file
+
+_KIND, _VERSION = "torchplan-plan", 1
+_PROBE_POINTS = 64
+_PROBE_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class StoredPlan:
+    """Weights [n_spots] in the engine's units and order, and the solver's `record` of them.
+
+    The probe is the plan's dose [n] at a few points [n, 3] under one error [4]. An engine that
+    does not reproduce it is not the one that the weights were made for.
+    """
+
+    weights: np.ndarray
+    spots: Spots | None
+    probe_points_mm: np.ndarray
+    probe_error: np.ndarray
+    probe_dose_gy: np.ndarray
+    record: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        engine: Engine,
+        weights: np.ndarray,
+        target_mm: np.ndarray,
+        error: np.ndarray,
+        record: dict[str, Any],
+    ) -> "StoredPlan":
+        """Probe `engine` at some of the target's points [n, 3]."""
+        picks = np.unique(np.linspace(0, len(target_mm) - 1, _PROBE_POINTS).astype(int))
+        points = target_mm[picks]
+        spots = getattr(engine, "spots", None)
+        dose = influence_matrix(engine, points, error) @ weights
+        return cls(
+            weights, spots if isinstance(spots, Spots) else None, points, error, dose, record
+        )
+
+    def check_spots(self, engine: Engine) -> None:
+        if engine.n_spots != len(self.weights):
+            raise InputError(
+                f"the plan has {len(self.weights):,} spots, but the engine has {engine.n_spots:,}"
+            )
+        spots = getattr(engine, "spots", None)
+        if self.spots is not None and isinstance(spots, Spots):
+            ours, theirs = self.spots.to_tensors(), spots.to_tensors()
+            if not all(np.array_equal(ours[name], theirs[name]) for name in ours):
+                raise InputError("the engine's spots are not those that the plan was made for")
+
+    def check_dose(self, engine: Engine) -> None:
+        dose = influence_matrix(engine, self.probe_points_mm, self.probe_error) @ self.weights
+        worst_gy = float(np.abs(dose - self.probe_dose_gy).max())
+        if worst_gy > _PROBE_TOLERANCE * self.probe_dose_gy.max():
+            raise InputError(
+                f"the plan's weights now give another dose (by up to {worst_gy:.3g} Gy in the "
+                "target): the CT, the engine or its data have changed since the plan was made"
+            )
+
+
+def write_plan(path: Path, plan: StoredPlan) -> None:
+    arrays = {
+        "weights": plan.weights,
+        "probe.points_mm": plan.probe_points_mm,
+        "probe.error": plan.probe_error,
+        "probe.dose_gy": plan.probe_dose_gy,
+        **({} if plan.spots is None else plan.spots.to_tensors()),
+    }
+    tensors = {name: torch.from_numpy(np.array(array)) for name, array in arrays.items()}
+    write_tensor_file(path, _KIND, _VERSION, tensors, plan.record)
+
+
+def read_plan(path: Path) -> StoredPlan:
+    tensors, record = read_tensor_file(path, _KIND, _VERSION)
+    arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
+    has_spots = any(name.startswith("spots.") for name in arrays)
+    return StoredPlan(
+        arrays["weights"],
+        Spots.from_tensors(arrays) if has_spots else None,
+        arrays["probe.points_mm"],
+        arrays["probe.error"],
+        arrays["probe.dose_gy"],
+        record,
+    )

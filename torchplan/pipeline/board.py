@@ -1,0 +1,109 @@
+"""What TensorBoard shows beside the solver's scalars: histograms, figures and hyperparameters."""
+
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.loggers import TensorBoardLogger
+
+from torchplan.case import Case
+from torchplan.config import Config
+from torchplan.config.read import resolved
+from torchplan.evaluate import PlanDose
+from torchplan.report import dose_figure, nominal_dvh_figure
+from torchplan.solve.lightning import PlanModule
+
+if TYPE_CHECKING:
+    from torchplan.solve.planner import Planner
+
+_SOLVING_PER_DRAWING = 20
+_FIRST_FIGURES_SECONDS = 5
+_NOT_HYPERPARAMETERS = ("version", "patient", "plan", "engine", "structures")
+"""These sections hold paths and UIDs, which may name the patient, or nothing worth comparing."""
+
+
+@contextmanager
+def open_board(folder: Path, after_step: int) -> Iterator[TensorBoardLogger]:
+    """A logger for `folder` that hides what an earlier attempt logged beyond `after_step`."""
+    purge_step = after_step + 1 if after_step else None
+    logger = TensorBoardLogger(
+        folder, name="", version="", default_hp_metric=False, purge_step=purge_step, flush_secs=5
+    )
+    try:
+        yield logger
+    finally:
+        logger.experiment.close()
+
+
+class Pictures(Callback):
+    """Logs delta histograms each round, and figures as often as a twentieth of the time allows."""
+
+    def __init__(self, case: Case, logger: TensorBoardLogger) -> None:
+        self._case, self._writer = case, logger.experiment
+        self._due = time.monotonic() + _FIRST_FIGURES_SECONDS
+
+    def on_train_batch_end(
+        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        assert isinstance(module, PlanModule) and module.round is not None
+        step = module.round.iterations
+        for name, deltas in module.round.deltas.items():
+            values = deltas.detach().cpu().numpy()
+            if values.size and np.isfinite(values).all():
+                self._writer.add_histogram(f"delta/{name}", values, step, bins=30)
+        before = time.monotonic()
+        if module.planner.done or before >= self._due:
+            self._draw(module.planner, step)
+            self._due = before + _SOLVING_PER_DRAWING * (time.monotonic() - before)
+
+    def _draw(self, planner: "Planner", step: int) -> None:
+        case = self._case
+        dose = PlanDose(case.patient, case.engine, case.expansion, planner.weights.detach().cpu())
+        organs = dict.fromkeys(goal.structure for goal in case.goals)
+        figures = {
+            "plan/nominal DVH": nominal_dvh_figure(planner.dvh(), case.prescription_gy),
+            "plan/nominal dose": dose_figure(
+                case.patient, dose.nominal_at, case.target, case.prescription_gy, list(organs)
+            ),
+        }
+        for tag, figure in figures.items():
+            self._writer.add_image(tag, _pixels(figure), step, dataformats="HWC")
+
+
+def _pixels(figure: Figure) -> np.ndarray:
+    """[height, width, 3], drawn without pyplot and its global backend."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3]
+
+
+def log_result(folder: Path, config: Config, summary: Mapping[str, Any]) -> None:
+    """Log the hyperparameters with the final metrics, for comparing runs."""
+    settings = {k: v for k, v in resolved(config).items() if k not in _NOT_HYPERPARAMETERS}
+    metrics = {key: summary[key] for key in ("objective", "max_violation_gy", "iterations")}
+    metrics["goals passed"] = sum(goal["passed"] for goal in summary["goals"])
+    metrics["seconds"] = summary["seconds"]["total"]
+    for goal in summary["goals"]:
+        metrics[f"{goal['structure']} {goal['metric']} at {goal['at']}"] = goal["value"]
+    with open_board(folder, 0) as logger:
+        logger.log_hyperparams(
+            {"status": summary["status"], **dict(_flattened(settings, ""))},
+            {f"final/{name}": value for name, value in metrics.items() if value is not None},
+            step=summary["iterations"],
+        )
+
+
+def _flattened(node: Any, path: str) -> Iterator[tuple[str, Any]]:
+    """The values under their override paths, without the words that say what an entry is."""
+    if isinstance(node, dict | list):
+        for key, value in node.items() if isinstance(node, dict) else enumerate(node):
+            if key not in ("structure", "type", "metric"):
+                yield from _flattened(value, f"{path}.{key}")
+    else:
+        yield path.removeprefix("."), node

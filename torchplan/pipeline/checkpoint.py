@@ -1,0 +1,76 @@
+"""Keeping the planner's state on disk as it goes, and taking it up again."""
+
+import hashlib
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+
+from torchplan.case import Case
+from torchplan.errors import InputError
+from torchplan.io.tensor_file import read_tensor_file, write_tensor_file
+from torchplan.solve.lightning import PlanModule
+
+if TYPE_CHECKING:
+    from torchplan.solve.planner import Planner
+
+_KIND, _VERSION = "torchplan-checkpoint", 1
+_SOLVING_PER_WRITING = 30
+
+
+class Checkpoint(Callback):
+    """Saves between rounds, as often as it can while taking a thirtieth of the time."""
+
+    def __init__(self, path: Path, case: Case) -> None:
+        self.path = path
+        self.iterations = 0
+        self.earlier_seconds = 0.0
+        self._inputs = _fingerprint(case)
+        self._state: dict[str, torch.Tensor] | None = None
+        self._started = self._due = time.monotonic()
+        if path.exists():
+            self._read()
+
+    def _read(self) -> None:
+        try:
+            self._state, record = read_tensor_file(self.path, _KIND, _VERSION)
+        except InputError as error:
+            raise InputError(f"{error}; delete it, and --resume starts the solve over") from None
+        if record["inputs"] != self._inputs:
+            raise InputError(
+                f"the patient or the engine has changed since {self.path} was written; "
+                "start over with --overwrite"
+            )
+        self.iterations, self.earlier_seconds = record["iterations"], record["seconds"]
+
+    def restore(self, planner: "Planner") -> None:
+        if self._state is not None:
+            planner.load_state(self._state)
+        self._state, self._started = None, time.monotonic()
+
+    def on_train_batch_end(
+        self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        assert isinstance(module, PlanModule) and module.round is not None
+        before = time.monotonic()
+        if before < self._due or module.planner.done:
+            return
+        record = {
+            "inputs": self._inputs,
+            "iterations": module.round.iterations,
+            "seconds": self.earlier_seconds + before - self._started,
+        }
+        write_tensor_file(self.path, _KIND, _VERSION, module.planner.state(), record)
+        self._due = before + _SOLVING_PER_WRITING * (time.monotonic() - before)
+
+
+def _fingerprint(case: Case) -> str:
+    """A hash of what a config names but does not hold: the anatomy and the engine."""
+    engine = getattr(case.engine, "fingerprint", lambda: "")()
+    digest = hashlib.sha256(f"{case.engine.n_spots} {case.engine_key} {engine}".encode())
+    for name, mask in sorted(case.patient.structures.items()):
+        digest.update(name.encode() + np.packbits(mask).tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,51 @@
+"""Taking a plan from a DICOM RT Ion Plan, in place of solving for one."""
+
+from typing import Any
+
+import numpy as np
+
+from torchplan.case import Case
+from torchplan.config import Config
+from torchplan.config.open import assemble_case, open_patient
+from torchplan.errors import InputError
+from torchplan.io.dicom import read_ion_plan
+from torchplan.progress import Progress
+
+
+def open_existing_plan(
+    config: Config, progress: Progress
+) -> tuple[Case, np.ndarray, dict[str, Any]]:
+    """The case on the plan's spots, their weights [n_spots], and the record for the summary."""
+    assert config.plan is not None
+    source = open_patient(config, progress)
+    with config.blame("plan", "dicom"):
+        plan = read_ion_plan(config.plan.dicom, source)
+    protons_per_mu, fractions = config.plan.protons_per_mu, config.prescription.fractions
+    is_absolute = protons_per_mu is not None or plan.unit == "NP"
+    with config.blame("prescription", "fractions"):
+        if is_absolute and fractions not in (None, plan.fractions):
+            raise InputError(f"is {fractions}, but the plan is for {plan.fractions}")
+    case = assemble_case(config, source, plan.spots, with_terms=False, progress=progress)
+    with config.blame("plan"):
+        if is_absolute:
+            weights = plan.weights(protons_per_mu)
+            message = "An existing plan was evaluated with its own spot weights."
+        else:
+            target_mm = case.patient.grid.points_mm(case.patient.voxels(case.target))
+            nominal = case.expansion.model.nominal
+            weights = plan.scaled_weights(case.engine, target_mm, nominal, case.prescription_gy)
+            message = (
+                "An existing plan was evaluated, scaled so that the target's nominal median dose "
+                "is the prescription."
+            )
+    record = {
+        "status": "evaluated",
+        "message": message,
+        "feasible": True,
+        "n_probabilistic_voxels": 0,
+        "iterations": 0,
+        "objective": None,
+        "max_violation_gy": 0.0,
+        "seconds": {"influence": 0.0, "solve": 0.0},
+    }
+    return case, np.asarray(weights, dtype=np.float64), record

@@ -1,0 +1,114 @@
+"""Taking charge of an output folder: one writer at a time, and no result lost unasked."""
+
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from torchplan.config import Config, read_config, write_config
+from torchplan.errors import InputError
+from torchplan.runs import CONFIG, PLAN, REPORT, SUMMARY
+
+CHECKPOINT, TENSORBOARD = "checkpoint.safetensors", "tensorboard"
+EVALUATIONS, ACCURACY = "evaluations", ("accuracy.json", "accuracy.html")
+
+_RESULTS = (SUMMARY, PLAN, CHECKPOINT, REPORT)
+_CONFIG_MARK = "Resolved by torchplan. To plan it again: torchplan run config.yaml --out DIR"
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Create `folder` and be its only writer. The lock ends with the process, however that ends."""
+    check_is_folder(folder)
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"another torchplan is writing to {folder}") from None
+    try:
+        for leftover in folder.glob(".partial-*"):
+            if leftover.is_file():
+                leftover.unlink()
+        yield
+    finally:
+        lock.release()
+
+
+def check_is_folder(folder: Path) -> None:
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(f"cannot write to {folder}: {existing} is not a folder")
+
+
+def check_unused(folder: Path, names: Sequence[str], overwrite: bool) -> None:
+    """Refuse to replace any of the files `names` unasked."""
+    check_is_folder(folder)
+    for name in () if overwrite else names:
+        if (folder / name).exists():
+            raise InputError(f"{folder / name} exists; choose another --out, or add --overwrite")
+
+
+def check_not_a_run(folder: Path) -> None:
+    """For commands whose files have the same names as a run's."""
+    if (folder / PLAN).exists() or (folder / CHECKPOINT).exists():
+        raise InputError(f"{folder} is a run's folder; choose another --out")
+
+
+def check_config_is_ours(folder: Path) -> None:
+    path = folder / CONFIG
+    if path.exists() and _CONFIG_MARK.encode() not in path.read_bytes()[:200]:
+        raise InputError(f"{path} is not torchplan's to replace; choose another --out")
+
+
+def check_run_folder(folder: Path, config: Config, resume: bool, overwrite: bool) -> bool:
+    """Whether `folder` holds earlier work to continue. Raises if a run may not go there."""
+    if resume and overwrite:
+        raise InputError("choose either --resume or --overwrite")
+    check_is_folder(folder)
+    check_config_is_ours(folder)
+    if overwrite or not any((folder / name).exists() for name in _RESULTS):
+        return False
+    if not resume:
+        state = "a result" if (folder / SUMMARY).exists() else "an unfinished run"
+        raise InputError(
+            f"{folder} holds {state}; choose another --out, or add --resume or --overwrite"
+        )
+    before, now = read_config(folder / CONFIG).model_dump(), config.model_dump()
+    if changes := _differences(before, now):
+        raise InputError(
+            f"{folder} was started with another config, which differs in {', '.join(changes)}; "
+            f"resume with {folder / CONFIG}, choose another --out, or start over with --overwrite"
+        )
+    return True
+
+
+def _differences(before: Any, now: Any, path: str = "") -> list[str]:
+    if isinstance(before, tuple) and isinstance(now, tuple) and len(before) == len(now):
+        before, now = dict(enumerate(before)), dict(enumerate(now))
+    if isinstance(before, dict) and isinstance(now, dict):
+        return [
+            change
+            for key in before | now
+            for change in _differences(before.get(key), now.get(key), f"{path}.{key}")
+        ]
+    return [] if before == now else [path.removeprefix(".")]
+
+
+def start_run_folder(folder: Path, config: Config) -> None:
+    """Remove an earlier run's files, and no others. The summary goes first, as it marks the end."""
+    had_plan = (folder / PLAN).exists()
+    for name in (*_RESULTS, *ACCURACY):
+        (folder / name).unlink(missing_ok=True)
+    for events in (folder / TENSORBOARD).glob("events.out.tfevents.*"):
+        events.unlink()
+    if had_plan and (folder / EVALUATIONS).is_dir():
+        shutil.rmtree(folder / EVALUATIONS)
+    store_config(folder, config)
+
+
+def store_config(folder: Path, config: Config) -> None:
+    write_config(config, folder / CONFIG, _CONFIG_MARK)

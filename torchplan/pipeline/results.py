@@ -1,0 +1,69 @@
+"""The last stage of a run: judge the plan, and write its report and its summary."""
+
+import json
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from torchplan.atomic import atomic_path
+from torchplan.case import Case
+from torchplan.config import Config
+from torchplan.evaluate import evaluate_plan
+from torchplan.progress import Progress
+from torchplan.report import write_report
+from torchplan.runs import REPORT, SUMMARY, SUMMARY_VERSION
+
+
+def report_plan(
+    folder: Path,
+    config: Config,
+    case: Case,
+    weights: np.ndarray,
+    solver: Mapping[str, Any] | None,
+    progress: Progress,
+) -> list[dict[str, Any]]:
+    """Evaluate `weights` [n_spots] and write the report. Returns how each goal fared."""
+    evaluation = evaluate_plan(
+        case.patient,
+        case.engine,
+        case.expansion,
+        weights,
+        case.goals,
+        config.evaluation.samples,
+        config.evaluation.seed,
+        progress,
+    )
+    facts = {"Spots": f"{np.count_nonzero(weights):,} used of {len(weights):,}"}
+    if config.beams:
+        angles = (f"{beam.gantry:g}°/{beam.couch:g}°" for beam in config.beams)
+        facts["Beams (gantry/couch)"] = ", ".join(angles)
+    progress("Writing the report", 0, 1)
+    write_report(
+        folder / REPORT, evaluation, case.target, case.prescription_gy, solver, facts=facts
+    )
+    progress("Writing the report", 1, 1)
+    return [result.to_json() for result in evaluation.goals]
+
+
+def write_summary(folder: Path, content: Mapping[str, Any]) -> dict[str, Any]:
+    summary = {"format_version": SUMMARY_VERSION, **content}
+    with atomic_path(folder / SUMMARY) as scratch:
+        scratch.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+    return summary
+
+
+def peak_memory_gb() -> float:
+    """The most memory that this process has held."""
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset / 1e9
+    if sys.platform == "linux":
+        # Unlike getrusage, this does not start from the parent process's peak.
+        status = Path("/proc/self/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9

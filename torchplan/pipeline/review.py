@@ -1,0 +1,120 @@
+"""Work on finished runs: evaluating again, comparing, and checking the expansion's accuracy."""
+
+import itertools
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchplan.config import read_config
+from torchplan.errors import InputError
+from torchplan.evaluate import PlanDose
+from torchplan.influence.cache import default_cache_dir
+from torchplan.pipeline.folder import (
+    ACCURACY,
+    EVALUATIONS,
+    check_config_is_ours,
+    check_not_a_run,
+    check_unused,
+    locked,
+    store_config,
+)
+from torchplan.pipeline.results import report_plan, write_summary
+from torchplan.progress import Progress
+from torchplan.runs import CONFIG, REPORT, SUMMARY, Run, open_run
+
+if TYPE_CHECKING:
+    from torchplan.evaluate import Accuracy, Comparison
+
+
+def evaluate_run(
+    run_dir: Path, overrides: Sequence[str], out: Path | None, overwrite: bool, progress: Progress
+) -> tuple[Path, dict[str, Any]]:
+    """Evaluate a stored plan into `out`, or else a new folder in the run's. Returns both."""
+    if out is not None:
+        check_not_a_run(out)
+        check_config_is_ours(out)
+        check_unused(out, (SUMMARY, REPORT), overwrite)
+    run = open_run(run_dir, overrides, with_terms=False, progress=progress)
+    if run.config.expansion.threshold != read_config(run_dir / CONFIG).expansion.threshold:
+        raise InputError("expansion.threshold would do nothing: an evaluation drops no dose")
+    out = out or _new_folder(run_dir / EVALUATIONS)
+    with locked(out):
+        goals = report_plan(out, run.config, run.case, run.weights, None, progress)
+        store_config(out, run.config)
+        content = {"status": "evaluated", "n_spots": len(run.weights), "goals": goals}
+        return out, write_summary(out, content)
+
+
+def _new_folder(parent: Path) -> Path:
+    numbers = itertools.count(1)
+    while True:
+        folder = parent / f"{next(numbers):03}"
+        try:
+            folder.mkdir(parents=True)
+        except FileExistsError:
+            continue
+        return folder
+
+
+def compare_runs(
+    first_dir: Path, second_dir: Path, out: Path, scale: str, overwrite: bool, progress: Progress
+) -> "Comparison":
+    """Compare two plans on the goals of both, and write comparison.json and report.html."""
+    from torchplan.evaluate import compare_plans
+    from torchplan.report import write_comparison
+
+    check_not_a_run(out)
+    check_unused(out, ("comparison.json", REPORT), overwrite)
+    first, second = (
+        open_run(folder, with_terms=False, progress=progress) for folder in (first_dir, second_dir)
+    )
+    shared = first.case.patient.structures.keys() & second.case.patient.structures.keys()
+    goals = dict.fromkeys([*first.case.goals, *second.case.goals])
+    names = first_dir.resolve().name, second_dir.resolve().name
+    comparison = compare_plans(
+        _dose(first, progress),
+        _dose(second, progress),
+        [goal for goal in goals if goal.structure in shared],
+        first.case.target,
+        first.case.prescription_gy,
+        scale,
+        names if names[0] != names[1] else ("first", "second"),
+    )
+    with locked(out):
+        write_comparison(out, comparison)
+    return comparison
+
+
+def check_run_accuracy(
+    run_dir: Path, out: Path, courses: int, overwrite: bool, progress: Progress
+) -> "Accuracy":
+    """Set both expansions of a plan beside recomputed dose, and write accuracy.json and .html."""
+    from torchplan.evaluate import check_accuracy, percents_in_use
+    from torchplan.problem import Problem
+    from torchplan.report import write_accuracy
+
+    check_unused(out, ACCURACY, overwrite)
+    run = open_run(run_dir, progress=progress)
+    case = run.case
+    percents = percents_in_use([*case.objectives, *case.constraints])
+    if not percents:
+        raise InputError("the plan has no term at a percentile, so its influence is not expanded")
+    problem = Problem.from_case(case, default_cache_dir(), progress)
+    voxels, coefs = problem.coefficients(run.weights)
+    accuracy = check_accuracy(_dose(run, progress), voxels, coefs, percents, case.goals, courses)
+    with locked(out):
+        write_accuracy(out, accuracy)
+    return accuracy
+
+
+def _dose(run: Run, progress: Progress) -> PlanDose:
+    case, settings = run.case, run.config.evaluation
+    return PlanDose(
+        case.patient,
+        case.engine,
+        case.expansion,
+        run.weights,
+        settings.samples,
+        settings.seed,
+        progress,
+    )

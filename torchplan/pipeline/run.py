@@ -1,0 +1,103 @@
+"""A whole run: plan, evaluate and report, taking up whatever an earlier attempt finished."""
+
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchplan.case import Case
+from torchplan.config import Config, open_case
+from torchplan.config.open import open_patient
+from torchplan.io.plan_file import StoredPlan, read_plan, write_plan
+from torchplan.pipeline.folder import (
+    CHECKPOINT,
+    TENSORBOARD,
+    check_run_folder,
+    locked,
+    start_run_folder,
+)
+from torchplan.progress import Progress, silent
+from torchplan.runs import PLAN, SUMMARY, case_of_plan, read_summary
+
+
+def run_plan(
+    config: Config,
+    out_dir: str | os.PathLike[str],
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Progress = silent,
+) -> dict[str, Any]:
+    """Fill the run's folder `out_dir`, and return the content of its summary.json.
+
+    Earlier work in the folder is continued with `resume`, replaced with `overwrite`, and
+    otherwise refused. Bad input leaves the folder as it was.
+    """
+    started, folder = time.monotonic(), Path(out_dir)
+    continuing = check_run_folder(folder, config, resume, overwrite)
+    if continuing and (folder / SUMMARY).exists():
+        return read_summary(folder)
+    case, plan = _open(config, folder, continuing, progress)
+    with locked(folder):
+        # Another process may have come and gone while the case was being opened.
+        if not check_run_folder(folder, config, resume, overwrite):
+            start_run_folder(folder, config)
+        if plan is None:
+            from torchplan.pipeline.solving import solve_case
+
+            opening_seconds = time.monotonic() - started
+            plan = _stored(case, *solve_case(case, folder, progress))
+        else:
+            opening_seconds = time.monotonic() - started
+        if not (folder / PLAN).exists():
+            write_plan(folder / PLAN, plan)
+        (folder / CHECKPOINT).unlink(missing_ok=True)
+        return _finish(folder, config, case, plan, opening_seconds, progress)
+
+
+def _open(
+    config: Config, folder: Path, continuing: bool, progress: Progress
+) -> tuple[Case, StoredPlan | None]:
+    """The case, and its plan if that needs no solve."""
+    if continuing and (folder / PLAN).exists():
+        plan = read_plan(folder / PLAN)
+        return case_of_plan(config, open_patient(config, progress), plan, False, progress), plan
+    if config.plan:
+        from torchplan.pipeline.existing import open_existing_plan
+
+        case, weights, record = open_existing_plan(config, progress)
+        return case, _stored(case, weights, record)
+    return open_case(config, progress), None
+
+
+def _stored(case: Case, weights: np.ndarray, record: dict[str, Any]) -> StoredPlan:
+    target_mm = case.patient.grid.points_mm(case.patient.voxels(case.target))
+    return StoredPlan.of(case.engine, weights, target_mm, case.expansion.model.nominal, record)
+
+
+def _finish(
+    folder: Path,
+    config: Config,
+    case: Case,
+    plan: StoredPlan,
+    opening_seconds: float,
+    progress: Progress,
+) -> dict[str, Any]:
+    from torchplan.pipeline.board import log_result
+    from torchplan.pipeline.results import peak_memory_gb, report_plan, write_summary
+
+    started = time.monotonic()
+    goals = report_plan(folder, config, case, plan.weights, plan.record, progress)
+    seconds = {"open": opening_seconds, **plan.record["seconds"]}
+    seconds["evaluate"] = time.monotonic() - started
+    seconds["total"] = sum(seconds.values())
+    summary = {
+        **plan.record,
+        "n_spots": len(plan.weights),
+        "goals": goals,
+        "seconds": {stage: round(value, 2) for stage, value in seconds.items()},
+        "peak_memory_gb": round(peak_memory_gb(), 3),
+    }
+    log_result(folder / TENSORBOARD, config, summary)
+    return write_summary(folder, summary)

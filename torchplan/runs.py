@@ -1,0 +1,97 @@
+"""Opening a finished run again."""
+
+import json
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchplan.anatomy import Patient
+from torchplan.case import Case
+from torchplan.config import Config, read_config
+from torchplan.config.engine import scenarios
+from torchplan.config.open import assemble_case, open_patient
+from torchplan.config.schema import OPTIMISATION_KEYS
+from torchplan.errors import InputError
+from torchplan.io.plan_file import StoredPlan, read_plan
+from torchplan.progress import Progress, silent
+
+CONFIG, PLAN, SUMMARY, REPORT = "config.yaml", "plan.safetensors", "summary.json", "report.html"
+SUMMARY_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Run:
+    """A stored plan, with `weights` [n_spots] that were checked against the case's engine.
+
+    `case.patient` is on the dose grid, and `source_patient` on the CT's own.
+    """
+
+    config: Config
+    case: Case
+    weights: np.ndarray
+    summary: dict[str, Any]
+    source_patient: Patient
+    folder: Path
+
+
+def open_run(
+    run_dir: str | os.PathLike[str],
+    overrides: Iterable[str] = (),
+    with_terms: bool = True,
+    progress: Progress = silent,
+) -> Run:
+    """Open a run, under other goals or errors if `overrides` say so.
+
+    Overrides that would change what the weights mean are refused. A case that is only evaluated
+    needs no terms.
+    """
+    folder = Path(run_dir)
+    summary = read_summary(folder)
+    stored, config = read_config(folder / CONFIG), read_config(folder / CONFIG, overrides)
+    for key in ("plan", *OPTIMISATION_KEYS):
+        if getattr(config, key) != getattr(stored, key):
+            raise InputError(
+                f"{key} cannot be changed for a stored plan; "
+                f"to plan anew, give {folder / CONFIG} and the override to torchplan run"
+            )
+    plan = read_plan(folder / PLAN)
+    source = open_patient(config, progress)
+    with_terms = with_terms and bool(config.objectives or config.goals)
+    case = case_of_plan(config, source, plan, with_terms, progress)
+    return Run(config, case, plan.weights, summary, source, folder)
+
+
+def case_of_plan(
+    config: Config, source: Patient, plan: StoredPlan, with_terms: bool, progress: Progress
+) -> Case:
+    """The case on the plan's own spots, if its engine still gives the plan's dose."""
+    case = assemble_case(config, source, plan.spots, with_terms, progress)
+    plan.check_spots(case.engine)
+    # Stored matrices answer only for the errors of the config's own error model.
+    if config.engine.matrices is None or any(
+        np.allclose(error, plan.probe_error) for error in scenarios(config, case.expansion)
+    ):
+        plan.check_dose(case.engine)
+    return case
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / SUMMARY
+    if not (folder / CONFIG).is_file():
+        raise InputError(f"{folder} is not a run's folder: it has no {CONFIG}")
+    if not path.is_file():
+        raise InputError(f"the run in {folder} is not finished; --resume continues it")
+    try:
+        summary = json.loads(path.read_bytes())
+        version = summary["format_version"]
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged; delete it, and --resume writes it again") from None
+    if version != SUMMARY_VERSION:
+        raise InputError(
+            f"{path} has format version {version}; this torchplan reads version {SUMMARY_VERSION}"
+        )
+    return summary
