@@ -8,6 +8,7 @@ The result is therefore that of the plain product and selection, up to float32 r
 import math
 from collections.abc import Iterator, Sequence
 
+import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -31,7 +32,7 @@ def sample_metrics(
     metrics: Sequence[Metric],
     voxel_cc: float,
 ) -> np.ndarray:
-    """Each metric of the doses `basis [S, K] @ coefs [n, K].T` in each sample, as float64 [M, S]."""
+    """Each metric of the doses `basis [S, K] @ coefs [n, K].T` per sample, as float64 [M, S]."""
     c = np.ascontiguousarray(coefs, dtype=np.float32)
     b = np.ascontiguousarray(basis, dtype=np.float32)
     if c.ndim != 2 or b.ndim != 2 or c.shape[1] != b.shape[1] or len(c) == 0:
@@ -110,7 +111,7 @@ def _order_statistic(c: np.ndarray, rows: np.ndarray, bounds: Bounds, rank: floa
     count = last + 1 - int(np.count_nonzero(colder))
 
     values = np.empty(len(rows))
-    step = max(16, BLOCK_DOSES // (4 * count + CHUNK_VOXELS))
+    step = max(64, BLOCK_DOSES // min(len(voxels), 8 * count + FEWEST_VOXELS_TO_PRUNE))
     for start in range(0, len(rows), step):
         coldest = _coldest(c, rows[start : start + step], voxels, low[voxels], count)
         upper = coldest[:, -1].astype(np.float64)
@@ -127,20 +128,43 @@ def _coldest(
     The voxels come in the order of their lower bounds, `floors`. A sample is finished as soon as
     no voxel still to come can get under the doses that it holds.
     """
-    chunk = max(CHUNK_VOXELS, 2 * count) if np.isfinite(floors[0]) else len(voxels)
-    coldest = np.empty((len(rows), count), dtype=np.float32)
+    # A heap pays while few of the doses enter it; otherwise one vectorised selection is faster.
+    use_heap = np.isfinite(floors[0]) and 8 * count < len(voxels)
+    head = max(CHUNK_VOXELS, 4 * count) if use_heap else len(voxels)
+    doses = rows @ c[voxels[:head]].T
+    doses.partition(count - 1, axis=1)
+    if head >= len(voxels):
+        return doses[:, :count]
+    heaps = np.ascontiguousarray(np.sort(doses[:, :count], axis=1)[:, ::-1])
     unfinished = np.arange(len(rows))
-    for start in range(0, len(voxels), chunk):
-        if start:
-            unfinished = unfinished[coldest[unfinished, -1] > floors[start]]
-            if len(unfinished) == 0:
-                break
-        doses = rows[unfinished] @ c[voxels[start : start + chunk]].T
-        if start:
-            doses = np.concatenate([coldest[unfinished], doses], axis=1)
-        doses.partition(count - 1, axis=1)
-        coldest[unfinished] = doses[:, :count]
-    return coldest
+    for start in range(head, len(voxels), CHUNK_VOXELS):
+        unfinished = unfinished[heaps[unfinished, 0] > floors[start]]
+        if len(unfinished) == 0:
+            break
+        _admit(heaps, unfinished, rows[unfinished] @ c[voxels[start : start + CHUNK_VOXELS]].T)
+    return heaps[:, ::-1]
+
+
+@numba.njit(nogil=True, cache=True)
+def _admit(heaps: np.ndarray, samples: np.ndarray, doses: np.ndarray) -> None:
+    """Let each of `doses[i]` replace the top of the max-heap `heaps[samples[i]]` if it is lower."""
+    size = heaps.shape[1]
+    for i in range(len(samples)):
+        heap = heaps[samples[i]]
+        for start in range(0, doses.shape[1], 64):
+            run, top, lower = doses[i, start : start + 64], heap[0], np.int32(0)
+            for v in range(len(run)):
+                lower = np.int32(lower + np.int32(run[v] < top))
+            for v in range(len(run) if lower else 0):
+                if run[v] < heap[0]:
+                    parent, child = 0, 1
+                    while child < size:
+                        child += heap[min(child + 1, size - 1)] > heap[child]
+                        if heap[child] <= run[v]:
+                            break
+                        heap[parent] = heap[child]
+                        parent, child = child, 2 * child + 1
+                    heap[parent] = run[v]
 
 
 def _count_at_least(c: np.ndarray, rows: np.ndarray, bounds: Bounds, dose_gy: float) -> np.ndarray:
