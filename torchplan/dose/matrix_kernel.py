@@ -1,9 +1,11 @@
 """The sparse matrix of one scenario, vectorised across the spots of a layer."""
 
 from functools import partial
+from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import intrinsic
 from scipy import sparse
 
 from torchplan.dose.layers import Layers
@@ -13,6 +15,7 @@ from torchplan.dose.profile import (
     PER_STEP,
     ZERO,
     air_variance,
+    beside,
     inlined,
     look_up,
     nearby,
@@ -22,16 +25,25 @@ from torchplan.dose.profile import (
 from torchplan.errors import InputError
 
 
-def scenario_matrix(layers: Layers, view: np.ndarray, shift: np.ndarray) -> sparse.csr_array:
-    """`view` [B, n, 4] from `BeamView.locate`; `shift` [B, 4]: x, y, travel and depth factor."""
+def scenario_matrix(
+    layers: Layers, farthest: np.ndarray, view: np.ndarray, shift: np.ndarray
+) -> sparse.csr_array:
+    """`view` [B, n, 4] from `BeamView.locate`; `shift` [B, 4]: x, y, travel and depth factor.
+
+    `farthest` [L] bounds each layer's reach in the isocentre plane.
+    """
     n, counts = view.shape[1], np.zeros(view.shape[1] + 1, np.int64)
     columns, values = np.empty(0, np.int32), np.empty(0, np.float32)
-    for_rows(partial(_rows, layers, view, shift, False, counts, columns, values), n, least=256)
+    for_rows(
+        partial(_rows, layers, farthest, view, shift, False, counts, columns, values), n, least=256
+    )
     starts = np.cumsum(counts)
     if starts[-1] >= 2**31:
         raise InputError(f"The matrix would have {starts[-1]:,} entries; ask for fewer points.")
     columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1], np.float32)
-    for_rows(partial(_rows, layers, view, shift, True, starts, columns, values), n, least=64)
+    for_rows(
+        partial(_rows, layers, farthest, view, shift, True, starts, columns, values), n, least=64
+    )
     return sparse.csr_array((values, columns, starts.astype(np.int32)), shape=(n, len(layers.x)))
 
 
@@ -39,6 +51,7 @@ def scenario_matrix(layers: Layers, view: np.ndarray, shift: np.ndarray) -> spar
 @numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=False)
 def _rows(
     layers: Layers,
+    farthest: np.ndarray,
     view: np.ndarray,
     shift: np.ndarray,
     fill: bool,
@@ -56,8 +69,7 @@ def _rows(
         in_order &= column[j] == j
     squares, found = np.empty(n_spots + 1, np.float32), np.empty(n_spots + 1, np.int32)
     row_values, dense = np.empty(n_spots, np.float32), np.empty(n_spots, np.float32)
-    for j in range(n_spots):
-        dense[j] = -1
+    bits = np.zeros(n_spots // 64 + 1, np.uint64)
     for p in range(first_row, stop_row):
         if fill and starts[p] == starts[p + 1]:
             continue
@@ -73,7 +85,7 @@ def _rows(
                 x = (view[b, p, 0] + shift[b, 0]) / zoom
                 y = (view[b, p, 1] + shift[b, 1]) / zoom
                 index = view[b, p, 3] * shift[b, 3] * PER_STEP
-            if index >= end[layer]:
+            if index >= end[layer] or beside(box, layer, x, y, farthest[layer]):
                 continue
             core, halo, variance, added = look_up(table, layer, index)
             variance += air_variance((air[layer, 0], air[layer, 1], air[layer, 2]), travel)
@@ -100,20 +112,34 @@ def _rows(
             continue
         start = np.uint64(starts[p])
         if not in_order:
-            _sort_row(found, row_values, count, dense)
+            _sort_row(found, row_values, count, dense, bits)
         for k in range(count):
             columns[start + k], values[start + k] = found[k], row_values[k]
 
 
 @inlined
-def _sort_row(found: np.ndarray, values: np.ndarray, count: np.uint64, dense: np.ndarray) -> None:
-    """Sort a row by column, through a dense row that is negative where it has no entry."""
-    low, high = len(dense), 0
+def _sort_row(
+    found: np.ndarray, values: np.ndarray, count: np.uint64, dense: np.ndarray, bits: np.ndarray
+) -> None:
+    """Sort a row by column, through a dense row and one bit per column. Leaves `bits` clear."""
+    one, six = np.uint64(1), np.uint64(6)
     for k in range(count):
-        dense[np.uint32(found[k])] = values[k]
-        low, high = min(low, found[k]), max(high, found[k])
+        column = np.uint64(found[k])
+        dense[column] = values[k]
+        bits[column >> six] |= one << (column & np.uint64(63))
     k = np.uint64(0)
-    for j in range(np.uint64(low), np.uint64(high + 1)):
-        value = dense[j]
-        found[k], values[k], dense[j] = j, value, -1
-        k += np.uint64(value >= ZERO)
+    for word in range(len(bits)):
+        left, bits[word] = bits[word], 0
+        while left:
+            column = (np.uint64(word) << six) + _trailing_zeros(left)
+            found[k], values[k] = column, dense[column]
+            k += one
+            left &= left - one
+
+
+@intrinsic
+def _trailing_zeros(typing_context: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], context.get_constant(numba.boolean, True))
+
+    return numba.uint64(numba.uint64), generate

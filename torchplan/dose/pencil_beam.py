@@ -58,7 +58,8 @@ class PencilBeamEngine:
     def influence(self, points_mm: np.ndarray, error: np.ndarray) -> sparse.csr_array:
         """The matrix [n, n_spots] at `points_mm` [n, 3] under `error` [4], with sorted rows."""
         shift = np.ascontiguousarray(self._shifts(np.asarray(error)[None])[..., 0])
-        return scenario_matrix(self._layers, self._locate(points_mm), shift)
+        view = self._locate(points_mm)
+        return scenario_matrix(self._layers, self._farthest(view), view, shift)
 
     def influence_on(
         self, points_mm: np.ndarray, errors: np.ndarray, indptr: np.ndarray, indices: np.ndarray
@@ -96,11 +97,7 @@ class PencilBeamEngine:
             y=self._layers.y[used],
         )
         doses = np.empty((shifts.shape[2], view.shape[1]), np.float32)
-        travel = (
-            view[..., 2].min(initial=0) - MAX_SHIFT_MM,
-            view[..., 2].max(initial=0) + MAX_SHIFT_MM,
-        )
-        farthest = reach_mm(layers, *travel).astype(np.float32)
+        farthest = self._farthest(view)
         for start, some in _batches(shifts):
             out = doses[start : start + WIDTH]
             work = partial(weighted_doses, layers, weights[used], farthest, view, some, out)
@@ -144,6 +141,11 @@ class PencilBeamEngine:
         for view, out in zip(self._views, located, strict=True):
             view.locate(points, out)
         return located
+
+    def _farthest(self, view: np.ndarray) -> np.ndarray:
+        """[L]: no spot of a layer gives dose farther off than this, at the located points."""
+        low, high = view[..., 2].min(initial=0), view[..., 2].max(initial=0)
+        return reach_mm(self._layers, low - MAX_SHIFT_MM, high + MAX_SHIFT_MM).astype(np.float32)
 
     def _shifts(self, errors: np.ndarray) -> np.ndarray:
         """[B, 4, S]: the shifts along each beam's axes, and the factor on depth."""

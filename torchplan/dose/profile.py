@@ -60,24 +60,32 @@ def spot_dose(r2: F, core_height: F, halo_height: F, core_scale: F, halo_scale: 
 
 
 @inlined
+def beside(box: np.ndarray, layer: int, x: F, y: F, reach: F) -> bool:
+    """Whether (x, y) is more than `reach` outside the box around the layer's spots."""
+    across = max(box[layer, 0] - x, x - box[layer, 1])
+    along = max(box[layer, 2] - y, y - box[layer, 3])
+    return max(across, along) > reach
+
+
+@inlined
 def nearby(
     box: np.ndarray, bands: np.ndarray, layer: int, x: F, y: F, reach: F
 ) -> tuple[np.uint32, np.uint32]:
     """A run of sorted spots that holds all of the layer's within `reach` of (x, y)."""
     low, high = y - reach - box[layer, 2], y + reach - box[layer, 2]
-    if x + reach < box[layer, 0] or x - reach > box[layer, 1]:
-        return np.uint32(0), np.uint32(0)
-    if high < ZERO or y - reach > box[layer, 3]:
+    if beside(box, layer, x, y, reach):
         return np.uint32(0), np.uint32(0)
     first = np.uint32(min(max(low * box[layer, 4], ZERO), _LAST_BAND))
-    last = np.uint32(min(high * box[layer, 4], _LAST_BAND))
+    last = np.uint32(min(max(high * box[layer, 4], ZERO), _LAST_BAND))
     return np.uint32(bands[layer, first]), np.uint32(bands[layer, last + 1])
 
 
 def reach_mm(layers: Layers, low_mm: float, high_mm: float) -> np.ndarray:
     """A bound [L] on each layer's reach in the isocentre plane, for travel from low to high."""
-    travel_mm = max(-low_mm, high_mm)
-    variance = np.abs(layers.air) @ [1, travel_mm, travel_mm**2] + layers.table[:, :, 2].max(axis=1)
+    travel = np.array([low_mm, high_mm])
+    c0, c1, c2 = layers.air.T[..., None]
+    air = (c0 + np.maximum(c1 * travel + np.maximum(c2, 0) * travel**2, 0)).max(axis=1)
+    variance = air + layers.table[:, :, 2].max(axis=1)
     halo = HALO_SUPPORT * variance + layers.table[:, :, 3].max(axis=1)
     zoom = 1 + low_mm / layers.source_mm
     return np.sqrt(np.maximum(CORE_SUPPORT * variance, halo)) / zoom

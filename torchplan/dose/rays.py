@@ -14,6 +14,7 @@ from torchplan.errors import InputError
 
 _PITCH_MM = 1.5  # between rays, in the isocentre plane
 _STEP_MM = 1.0
+_NEAREST = 0.8  # of the way from the isocentre to the source: no patient comes closer
 _AIR = 0.02  # stopping powers below this, outside the box around all others, are left out
 
 
@@ -44,7 +45,7 @@ class BeamView:
         """[n, 3]: where each point's ray meets the isocentre plane, and its distance behind it."""
         view = (points_mm - self.isocenter_mm) @ self.axes.T
         magnification = 1 + view[:, 2:] / self.source_distance_mm
-        if (magnification < 0.2).any():
+        if (magnification < 1 - _NEAREST).any():
             raise InputError(
                 f"With the isocentre at {self.isocenter_mm.tolist()} mm, the source lies in or "
                 "behind the patient."
@@ -76,10 +77,10 @@ class BeamView:
 
 
 @inlined
-def _cell(x: float, size: int) -> tuple[int, int, float]:
+def _cell(x: float, size: int) -> tuple[np.uint32, np.uint32, float]:
     x = min(max(x, 0.0), size - 1.0)
-    low = int(x)
-    return low, min(low + 1, size - 1), x - low
+    low = np.uint32(x)  # unsigned indices spare the test for counting from the end
+    return low, np.uint32(min(low + 1, size - 1)), x - low
 
 
 @inlined
@@ -157,7 +158,7 @@ def _locate(
         x, y, z = points[p, 0] - centre[0], points[p, 1] - centre[1], points[p, 2] - centre[2]
         u = x * axes[0, 0] + y * axes[0, 1] + z * axes[0, 2]
         v = x * axes[1, 0] + y * axes[1, 1] + z * axes[1, 2]
-        w = max(x * axes[2, 0] + y * axes[2, 1] + z * axes[2, 2], -0.8 * source_mm)
+        w = max(x * axes[2, 0] + y * axes[2, 1] + z * axes[2, 2], -_NEAREST * source_mm)
         shrink = source_mm / (source_mm + w)
         out[p, 0], out[p, 1], out[p, 2] = u, v, w
         out[p, 3] = _trilinear(

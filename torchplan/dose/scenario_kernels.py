@@ -15,6 +15,7 @@ from torchplan.dose.profile import (
     ZERO,
     F,
     air_variance,
+    beside,
     inlined,
     look_up,
     nearby,
@@ -154,8 +155,7 @@ def weighted_doses(
                     dx, dy = state[_X + s] - x, state[_Y + s] - y
                     wander = max(wander, dx * dx + dy * dy)
                 wander = np.sqrt(wander)
-            first, last = nearby(box, bands, layer, x, y, wander + farthest[layer])
-            if first == last:
+            if beside(box, layer, x, y, wander + farthest[layer]):
                 continue
             _enter_layer(state, count, table, air, layer, index, end[layer])
             scale = state[_K1]
