@@ -140,13 +140,14 @@ class EngineSection(Section):
         return self.python is None and self.matrices is None
 
 
+def _number_or_table(value: Any) -> Any:
+    """Choose the form first, so that a fault is not reported once for each."""
+    form: Any = dict[Positive, Positive] if isinstance(value, dict) else Positive
+    return TypeAdapter(form).validate_python(value)
+
+
 class PlanSection(Section):
     dicom: Location
-    protons_per_mu: Positive | dict[Positive, Positive] | None = None
-
-    @field_validator("protons_per_mu", mode="plain")
-    @classmethod
-    def _number_or_table(cls, value: Any) -> Any:
-        """Choose the form first, so that a fault is not reported once for each."""
-        form: Any = dict[Positive, Positive] if isinstance(value, dict) else Positive
-        return TypeAdapter(form).validate_python(value)
+    protons_per_mu: Annotated[
+        float | dict[float, float] | None, BeforeValidator(_number_or_table)
+    ] = None

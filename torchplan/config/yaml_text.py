@@ -32,6 +32,7 @@ _LOOKALIKES = str.maketrans(
     {"\xa0": " ", "\u2009": " ", "\u202f": " ", "\ufeff": None, "\u200b": None}
 )
 _TABS_AFTER_TEXT = re.compile(r"(?<=\S)[ \t]+(?=#|$)|(?<=[:,\-])\t+|^[ \t]+(?=#|$)", re.MULTILINE)
+_CODE_FENCE = re.compile(r"^```\w* *$", re.MULTILINE)
 _YAML_TAG = "tag:yaml.org,2002:"
 _PLAIN_TAGS = {"map", "seq", "str", "int", "float", "bool", "timestamp", "value"}
 
@@ -53,13 +54,15 @@ def read_yaml(path: Path) -> Document:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path} is larger than the limit of {MAX_BYTES:,} bytes")
-    return parse_yaml(_decode(raw, path), str(path))
+    return parse_yaml(_decode(raw), str(path))
 
 
 def parse_yaml(text: str, source: str) -> Document:
     """Parse `text`. Messages call it `source`."""
     text = re.sub(r"\r+\n|\r", "\n", text).translate(_LOOKALIKES).rstrip("\x1a\0")
-    text = _TABS_AFTER_TEXT.sub(lambda match: match[0].replace("\t", " "), text)
+    text = _TABS_AFTER_TEXT.sub(
+        lambda match: match[0].replace("\t", " "), _CODE_FENCE.sub("", text)
+    )
     try:
         _check_size(text, source)
         roots = [n for n in yaml.compose_all(text, yaml.SafeLoader) if n.tag != _YAML_TAG + "null"]
@@ -76,17 +79,12 @@ def parse_yaml(text: str, source: str) -> Document:
     return Document(data, reader.lines, reader.blanks)
 
 
-def _decode(raw: bytes, path: Path) -> str:
+def _decode(raw: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and raw[:2].count(0) == 1:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        return raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{path}, line {line}: not valid {encoding.upper()} text; save the file as UTF-8"
-        ) from None
+    # Bytes of a legacy code page do no harm in a comment. In a value, the reader refuses them.
+    return raw.decode(encoding, errors="replace")
 
 
 def _syntax_message(error: yaml.MarkedYAMLError, source: str) -> str:
@@ -144,7 +142,7 @@ class _TreeReader:
             if split and len(split) < len(node.value) - 1:
                 raise self._decimal_comma(*split[0])
             return [self.read(item, (*place, i), depth + 1) for i, item in enumerate(node.value)]
-        return _unquoted(node.value)
+        return self._text(node)
 
     def _mapping(self, node: yaml.MappingNode, place: Place, depth: int) -> dict[str, Any]:
         neighbours = ((a[1], b[0]) for a, b in zip(node.value, node.value[1:], strict=False))
@@ -156,7 +154,7 @@ class _TreeReader:
         for key, value in node.value:
             if not isinstance(key, yaml.ScalarNode):
                 raise self._fault(key, "a key must be plain text")
-            name = _unquoted(key.value)
+            name = self._text(key)
             if name in first_line:
                 raise self._fault(key, f"duplicate key {name!r} (first on line {first_line[name]})")
             first_line[name] = key.start_mark.line + 1
@@ -169,6 +167,11 @@ class _TreeReader:
                     raise self._fault(key, "<< merges only mappings")
                 merged = self.read(base, place, depth) | merged
         return merged | own
+
+    def _text(self, node: yaml.Node) -> str:
+        if "\ufffd" in node.value:
+            raise self._fault(node, "a letter is in an unknown encoding; save the file as UTF-8")
+        return _unquoted(node.value)
 
     def _decimal_comma(self, before: yaml.Node, after: yaml.Node) -> InputError:
         number = f"{before.value},{after.value}"
