@@ -1,3 +1,4 @@
+import tarfile
 
 import numpy as np
 import pytest
@@ -144,3 +145,41 @@ def test_a_vendors_spread_out_peak_is_flat(test_data):
     np.testing.assert_allclose(scenario_doses(engine, points_mm, NO_ERROR, weights), 2, rtol=0.05)
     with pytest.raises(InputError, match="misses"):
         plan.scaled_weights(engine, points_mm + 500, NO_ERROR, 2.0)
+
+
+@pytest.fixture(scope="module")
+def head_phantom(test_data, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("head")
+    with tarfile.open(test_data / "data" / "head-phantom.tar.xz", "r|xz") as archive:
+        archive.extractall(folder, filter="data")
+    patient = read_dicom(folder)
+    return patient, patient.resampled(2.0), read_ion_plan(next(folder.rglob("RN*")), patient)
+
+
+def test_head_phantom_volumes(head_phantom):
+    assert head_phantom[0].grid.shape == (512, 512, 177)
+    for patient in head_phantom[:2]:
+        for name, volume_cc in (("CTV", 121), ("BrainStem", 34)):
+            found_cc = np.count_nonzero(patient.mask(name)) * patient.grid.voxel_cc
+            assert found_cc == pytest.approx(volume_cc, rel=0.02)
+
+
+def test_the_vendors_plan_peaks_in_the_head_phantoms_ctv(head_phantom):
+    """It is a verification plan, aimed at a marker 28 mm beside the CTV's centre."""
+    _, patient, plan = head_phantom
+    assert (len(plan.spots), plan.fractions) == (1907, 5)
+    assert [beam.range_shifter_mm for beam in plan.spots.beams] == [57] * 3
+    engine = PencilBeamEngine(patient, plan.spots)
+    weights = plan.scaled_weights(
+        engine, patient.grid.points_mm(patient.voxels("CTV")[::20]), NO_ERROR, 8.64
+    )
+    lattice = np.zeros(patient.grid.shape, dtype=bool)
+    lattice[::2, ::2, ::2] = True
+    voxels = np.flatnonzero(lattice & patient.body())
+    points_mm = patient.grid.points_mm(voxels)
+    doses = scenario_doses(engine, points_mm, NO_ERROR, weights)[0]
+    assert patient.mask("CTV").flat[voxels[doses.argmax()]]
+    centre_mm = points_mm[doses > 0.5 * doses.max()].mean(axis=0)
+    target_mm = patient.grid.points_mm(patient.voxels("CTV")).mean(axis=0)
+    np.testing.assert_allclose(centre_mm[::2], plan.spots.beams[0].isocenter_mm[::2], atol=3)
+    assert centre_mm[1] == pytest.approx(target_mm[1], abs=5)

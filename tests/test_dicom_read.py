@@ -1,5 +1,3 @@
-import tarfile
-
 import numpy as np
 import pytest
 from pydicom import Dataset, uid
@@ -329,14 +327,3 @@ def test_awkward_names(tmp_path, charset):
     for name in ("Lens", "high"):
         with pytest.raises(InputError, match=name):
             patient.mask(name)
-
-
-def test_head_phantom_volumes(test_data, tmp_path):
-    with tarfile.open(test_data / "data" / "head-phantom.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    patient = read_dicom(tmp_path)
-    assert patient.grid.shape == (512, 512, 177)
-    for version in (patient, patient.resampled(2.0)):
-        for name, volume_cc in (("CTV", 121), ("BrainStem", 34)):
-            found_cc = np.count_nonzero(version.mask(name)) * version.grid.voxel_cc
-            assert found_cc == pytest.approx(volume_cc, rel=0.02)

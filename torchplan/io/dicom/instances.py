@@ -23,7 +23,8 @@ _SHARED = (
 def item(values: Mapping[str, object]) -> Dataset:
     """A data set from keywords and values; None gives an empty value."""
     dataset = Dataset()
-    dataset.update(dict(values))
+    for keyword, value in values.items():
+        setattr(dataset, keyword, value)
     return dataset
 
 

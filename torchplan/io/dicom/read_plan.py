@@ -37,7 +37,19 @@ def read_ion_plan(
     `range_shifters_mm` gives water-equivalent thicknesses by range shifter ID, in place of the
     file's. Setup beams and spots without weight are left out.
     """
-    path = Path(path)
+    plan = _open(Path(path))
+    with reading(path):
+        return _read(plan, patient, range_shifters_mm or {})
+
+
+def read_fractions(path: Path) -> int:
+    """The number of fractions in an RT Ion Plan."""
+    plan = _open(path)
+    with reading(path):
+        return _course(plan)[1]
+
+
+def _open(path: Path) -> Dataset:
     if not path.is_file():
         raise InputError(f"{path} is not a file; give the RT Ion Plan's file")
     with reading(path):
@@ -46,7 +58,7 @@ def read_ion_plan(
             found = "not DICOM" if plan is None else uid.UID(text(plan, "SOPClassUID")).name
             raise InputError(f"this is not an RT Ion Plan (it is {found})")
         check_complete(plan)
-        return _read(plan, patient, range_shifters_mm or {})
+    return plan
 
 
 def _read(plan: Dataset, patient: Patient | None, shifters_mm: Mapping[str, float]) -> IonPlan:

@@ -97,9 +97,9 @@ def structure_set(masks: Mapping[str, np.ndarray], grid: Grid, images: list[Data
 def rt_dose(dose_gy: np.ndarray, grid: Grid, plan: Dataset) -> Dataset:
     """The dose [*grid.shape] of `plan`'s whole course, in Gy(RBE). The two refer to each other."""
     dataset = new_instance(uid.RTDoseStorage, "RTDOSE", plan)
-    # Many readers take 32-bit pixels as signed, so the top bit stays clear.
-    scaling = decimal(max(float(dose_gy.max()), 1e-3) / 2e9)
-    pixels = np.rint(np.maximum(dose_gy, 0, dtype=np.float64) / float(scaling)).astype("<u4")
+    # 16 bits resolve 1 mGy in 65 Gy, and unlike 32 bits they are read alike by every program.
+    scaling = decimal(max(float(dose_gy.max()), 1e-3) / 65_000)
+    pixels = np.rint(np.maximum(dose_gy, 0, dtype=np.float64) / float(scaling)).astype("<u2")
     dataset.update(_image(grid, grid.origin_mm[2], pixels))
     dataset.NumberOfFrames = grid.shape[2]
     dataset.FrameIncrementPointer = Tag("GridFrameOffsetVector")

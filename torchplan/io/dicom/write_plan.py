@@ -75,6 +75,7 @@ def _beam(number: int, beam: Beam, points: list[Dataset], machine: Machine) -> D
             "BeamType": "STATIC",
             "RadiationType": "PROTON",
             "ScanMode": "MODULATED",
+            "ModulatedScanModeType": "STATIONARY",
             "TreatmentMachineName": "RESEARCH",
             "TreatmentDeliveryType": "TREATMENT",
             "PrimaryDosimeterUnit": "NP",
@@ -142,7 +143,7 @@ def _geometry(beam: Beam) -> Dataset:
         }
     )
     for axis in ("GantryPitch", "BeamLimitingDevice", "TableTopPitch", "TableTopRoll"):
-        dataset.update({f"{axis}Angle": 0, f"{axis}RotationDirection": "NONE"})
+        dataset.update(item({f"{axis}Angle": 0, f"{axis}RotationDirection": "NONE"}))
     if beam.range_shifter_mm > 0:
         setting = {
             "ReferencedRangeShifterNumber": 1,
