@@ -9,6 +9,7 @@ beams:
   - {gantry: 65, couch: 315}
 uncertainty: {setup_sd_mm: 1.2, range_mean_percent: 1.2, range_sd_percent: 1.0}
 robust: {setup_mm: 3, range_percent: 3}
+spots: {margin_mm: 4}  # with 2 mm, too few spots lie outside the CTV to cover its worst case
 protocol: {name: neuro}
 
 structures:

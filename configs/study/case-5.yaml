@@ -9,6 +9,7 @@ beams:
   - {gantry: 295, couch: 45}
 uncertainty: {setup_sd_mm: 1.2, range_mean_percent: 1.2, range_sd_percent: 1.0}
 robust: {setup_mm: 3, range_percent: 3}
+spots: {margin_mm: 4}
 protocol: {name: neuro}
 
 structures:
