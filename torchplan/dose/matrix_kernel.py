@@ -127,13 +127,13 @@ def _sort_row(
         column = np.uint64(found[k])
         dense[column] = values[k]
         bits[column >> six] |= one << (column & np.uint64(63))
-    k = np.uint64(0)
+    at = np.uint64(0)
     for word in range(len(bits)):
         left, bits[word] = bits[word], 0
         while left:
-            column = (np.uint64(word) << six) + _trailing_zeros(left)
-            found[k], values[k] = column, dense[column]
-            k += one
+            column = (np.uint64(word) << six) + _trailing_zeros(left)  # type: ignore[call-arg]
+            found[at], values[at] = column, dense[column]
+            at += one
             left &= left - one
 
 

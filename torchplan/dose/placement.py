@@ -79,7 +79,7 @@ def _check_count(count: int) -> None:
 def _fill_voxels(centres: np.ndarray, voxel_mm: np.ndarray, settings: SpotSettings) -> np.ndarray:
     """Points within the voxels, close enough to leave no node of the lattice out."""
     step_mm = min(settings.spacing_mm, settings.layer_spacing_mm) / _SAMPLES_PER_CELL
-    counts = np.ceil(voxel_mm / max(step_mm, 1.0)).astype(int)
+    counts = np.ceil(voxel_mm / step_mm).astype(int)
     offsets = (np.indices(counts).reshape(3, -1).T + 0.5) / counts - 0.5
     return (centres[:, None] + offsets * voxel_mm).reshape(-1, 3)
 

@@ -19,7 +19,9 @@ _CORE_NORM, _HALO_NORM = F(1 / np.pi), F(4 / np.pi)
 _LEAST_AIR = F(0.25)  # of the variance at the isocentre: bounds a fitted quadratic far from it
 _LAST_BAND = F(BANDS - 1)
 
-inlined = numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True)
+# What decides a matrix's pattern must round alike wherever it is inlined; the rest need not.
+inlined = numba.njit(forceinline=True, error_model="numpy", fastmath=False)
+inlined_fast = numba.njit(forceinline=True, error_model="numpy", fastmath=True)
 
 
 @inlined
@@ -51,7 +53,7 @@ def shape(core_dose: F, halo_dose: F, variance: F, added: F, zoom2: F) -> tuple[
     return core_dose * _CORE_NORM * core, halo_dose * _HALO_NORM * halo, core * zoom2, halo * zoom2
 
 
-@inlined
+@inlined_fast
 def spot_dose(r2: F, core_height: F, halo_height: F, core_scale: F, halo_scale: F) -> F:
     s = max(ONE - r2 * core_scale, ZERO)
     h = max(ONE - r2 * halo_scale, ZERO)

@@ -9,7 +9,7 @@ import numpy as np
 from torchplan.anatomy.grid import Grid
 from torchplan.dose.beams import Beam
 from torchplan.dose.parallel import for_rows
-from torchplan.dose.profile import inlined
+from torchplan.dose.profile import inlined, inlined_fast
 from torchplan.errors import InputError
 
 _PITCH_MM = 1.5  # between rays, in the isocentre plane
@@ -76,14 +76,14 @@ class BeamView:
         for_rows(work, len(out), least=20_000)
 
 
-@inlined
+@inlined_fast
 def _cell(x: float, size: int) -> tuple[np.uint32, np.uint32, float]:
     x = min(max(x, 0.0), size - 1.0)
     low = np.uint32(x)  # unsigned indices spare the test for counting from the end
-    return low, np.uint32(min(low + 1, size - 1)), x - low
+    return low, np.uint32(min(int(x) + 1, size - 1)), x - low
 
 
-@inlined
+@inlined_fast
 def _trilinear(volume: np.ndarray, x: float, y: float, z: float) -> float:
     """The volume at a fractional index; beyond its edge, the edge's value."""
     i, i1, a = _cell(x, volume.shape[0])

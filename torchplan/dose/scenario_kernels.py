@@ -16,7 +16,7 @@ from torchplan.dose.profile import (
     F,
     air_variance,
     beside,
-    inlined,
+    inlined_fast,
     look_up,
     nearby,
     shape,
@@ -32,7 +32,7 @@ _A1, _A2, _K1, _K2, _X, _Y, _TRAVEL, _ZOOM2, _FACTOR, _TOTAL, _SIZE = (
 _kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
 
 
-@inlined
+@inlined_fast
 def _enter_beam(
     state: np.ndarray, view: np.ndarray, shifts: np.ndarray, b: int, p: int, source: F
 ) -> None:
@@ -46,7 +46,7 @@ def _enter_beam(
         state[_FACTOR + s] = shifts[b, 3, s]
 
 
-@inlined
+@inlined_fast
 def _enter_layer(
     state: np.ndarray, count: int, table: np.ndarray, air: np.ndarray, layer: int, index: F, end: F
 ) -> None:
@@ -60,7 +60,7 @@ def _enter_layer(
         state[_A1 + s], state[_A2 + s], state[_K1 + s], state[_K2 + s] = row
 
 
-@inlined
+@inlined_fast
 def _value(state: np.ndarray, s: int, x: F, y: F) -> F:
     dx, dy = state[_X + s] - x, state[_Y + s] - y
     r2 = dx * dx + dy * dy

@@ -8,8 +8,8 @@ class SpotSettings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    spacing_mm: float = Field(5.0, ge=0.5, le=50)
+    spacing_mm: float = Field(default=5.0, ge=1, le=50)
     """Between neighbouring spots, in the isocentre plane."""
-    layer_spacing_mm: float = Field(4.0, ge=0.5, le=50)
+    layer_spacing_mm: float = Field(default=4.0, ge=1, le=50)
     """Between the ranges in water of neighbouring energy layers."""
-    margin_mm: float = Field(2.0, ge=0, le=50)
+    margin_mm: float = Field(default=2.0, ge=0, le=50)
