@@ -75,7 +75,7 @@ def compare(first: Path, second: Path, out: Path, scale: str, overwrite: bool) -
 @click.option(
     "--courses",
     type=int,
-    default=1000,
+    default=1024,
     show_default=True,
     help="Sampled courses whose dose the engine recomputes.",
 )

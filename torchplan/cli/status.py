@@ -17,9 +17,9 @@ from torchplan.errors import InputError
 FAILED, BAD_INPUT, INFEASIBLE = 1, 2, 3
 
 _AFTER_A_STOP = {
-    "demo": " The same command with --resume continues.",
-    "run": " The same command with --resume continues.",
-    "sweep": " The same command continues.",
+    "demo": " Continue with --resume.",
+    "run": " Continue with --resume.",
+    "sweep": " To continue, sweep again without --overwrite.",
 }
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 

@@ -75,4 +75,6 @@ def _pencil_beam(
                 hu_table=hu_table,
             )
     with config.blame("engine"):
-        return PencilBeamEngine(source, spots, machine, hu_table)
+        if config.engine.halo_reach_mm is None:
+            return PencilBeamEngine(source, spots, machine, hu_table)
+        return PencilBeamEngine(source, spots, machine, hu_table, config.engine.halo_reach_mm)

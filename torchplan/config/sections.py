@@ -121,13 +121,14 @@ class EngineSection(Section):
     matrices: Location | None = None
     machine: Location | None = None
     hu_table: Location | None = None
+    halo_reach_mm: Annotated[Millimetres, Field(ge=0, le=300)] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         outside = _given(self, "python", "matrices")
         if len(outside) > 1:
             raise ValueError("give either python or matrices")
-        if outside and (keys := _given(self, "machine", "hu_table")):
+        if outside and (keys := _given(self, "machine", "hu_table", "halo_reach_mm")):
             raise ValueError(f"{keys[0]} sets up the built-in engine, which {outside[0]} replaces")
         if self.folder and not self.python:
             raise ValueError("folder says where the module is, so it needs python")
@@ -151,3 +152,4 @@ class PlanSection(Section):
     protons_per_mu: Annotated[
         float | dict[float, float] | None, BeforeValidator(_number_or_table)
     ] = None
+    range_shifters_mm: dict[Name, Annotated[Millimetres, Field(ge=0, le=150)]] | None = None

@@ -19,7 +19,7 @@ def open_existing_plan(
     assert config.plan is not None
     source = open_patient(config, progress)
     with config.blame("plan", "dicom"):
-        plan = read_ion_plan(config.plan.dicom, source)
+        plan = read_ion_plan(config.plan.dicom, source, config.plan.range_shifters_mm)
     protons_per_mu, fractions = config.plan.protons_per_mu, config.prescription.fractions
     is_absolute = protons_per_mu is not None or plan.unit == "NP"
     with config.blame("prescription", "fractions"):

@@ -1,6 +1,7 @@
 """Taking charge of an output folder: one writer at a time, and no result lost unasked."""
 
 import shutil
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from torchplan.config import Config, read_config, write_config
+from torchplan.config.read import config_text
 from torchplan.errors import InputError
 from torchplan.runs import CONFIG, PLAN, REPORT, SUMMARY
 
@@ -16,7 +18,7 @@ CHECKPOINT, TENSORBOARD = "checkpoint.safetensors", "tensorboard"
 EVALUATIONS, ACCURACY = "evaluations", ("accuracy.json", "accuracy.html")
 
 _RESULTS = (SUMMARY, PLAN, CHECKPOINT, REPORT)
-_CONFIG_MARK = "Resolved by torchplan. To plan it again: torchplan run config.yaml --out DIR"
+_CONFIG_MARK = "The resolved config of a torchplan run"
 
 
 @contextmanager
@@ -72,10 +74,18 @@ def check_run_folder(folder: Path, config: Config, resume: bool, overwrite: bool
     check_config_is_ours(folder)
     if overwrite or not any((folder / name).exists() for name in _RESULTS):
         return False
+    if not (folder / CONFIG).exists():
+        raise InputError(f"{folder} holds a result; choose another --out, or add --overwrite")
     if not resume:
         state = "a result" if (folder / SUMMARY).exists() else "an unfinished run"
         raise InputError(
             f"{folder} holds {state}; choose another --out, or add --resume or --overwrite"
+        )
+    header, _, body = (folder / CONFIG).read_text("utf-8", "replace").partition("\n")
+    if not header.endswith(_checksum(body)):
+        raise InputError(
+            f"{folder / CONFIG} was edited after its run began; "
+            "choose another --out, or start over with --overwrite"
         )
     before, now = read_config(folder / CONFIG).model_dump(), config.model_dump()
     if changes := _differences(before, now):
@@ -111,4 +121,8 @@ def start_run_folder(folder: Path, config: Config) -> None:
 
 
 def store_config(folder: Path, config: Config) -> None:
-    write_config(config, folder / CONFIG, _CONFIG_MARK)
+    write_config(config, folder / CONFIG, f"{_CONFIG_MARK} {_checksum(config_text(config))}")
+
+
+def _checksum(text: str) -> str:
+    return f"({zlib.crc32(text.encode()):08x})"

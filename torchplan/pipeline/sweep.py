@@ -111,7 +111,7 @@ def _client(
         return
     count, threads = local_cluster_size(workers, memory_gb or DEFAULT_MEMORY_GB, n_cases)
     environment = dask.config.get("distributed.nanny.pre-spawn-environ") | {
-        name: os.environ.get(name, threads) for name in _THREAD_VARIABLES
+        name: threads for name in _THREAD_VARIABLES
     }
     settings = {
         "distributed.nanny.pre-spawn-environ": environment,
@@ -119,6 +119,7 @@ def _client(
         **{f"distributed.worker.memory.{step}": False for step in ("target", "spill", "pause")},
     }
     with (
+        _environment_restored(),
         dask.config.set(settings),
         LocalCluster(
             n_workers=count,
@@ -131,6 +132,18 @@ def _client(
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Dask passes variables to its workers by setting them in this process."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
 
 
 def _results(
