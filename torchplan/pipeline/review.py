@@ -99,7 +99,7 @@ def check_run_accuracy(
     percents = percents_in_use([*case.objectives, *case.constraints])
     if not percents:
         raise InputError("the plan has no term at a percentile, so its influence is not expanded")
-    problem = Problem.from_case(case, default_cache_dir(), progress)
+    problem = Problem(case, default_cache_dir(), progress)
     voxels, coefs = problem.coefficients(run.weights)
     accuracy = check_accuracy(_dose(run, progress), voxels, coefs, percents, case.goals, courses)
     with locked(out):

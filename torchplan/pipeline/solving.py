@@ -23,7 +23,7 @@ def solve_case(case: Case, folder: Path, progress: Progress) -> tuple[np.ndarray
     """The weights [n_spots] and the solver's part of the summary. Continues from a checkpoint."""
     checkpoint = Checkpoint(folder / CHECKPOINT, case)
     started = time.monotonic()
-    problem = Problem.from_case(case, default_cache_dir(), progress)
+    problem = Problem(case, default_cache_dir(), progress)
     built = time.monotonic()
     progress(_STAGE, checkpoint.iterations, 0)
     planner = problem.planner()
