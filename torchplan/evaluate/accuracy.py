@@ -38,6 +38,7 @@ class PercentileDifference:
     """A voxel percentile from one source minus another, over a structure's active voxels.
 
     `pair` is one of `PAIRS`, and `within` the share of voxels that differ by at most 0.5 Gy.
+    99% of the voxels differ by at most `bound_99_gy`.
     """
 
     structure: str
@@ -49,6 +50,7 @@ class PercentileDifference:
     min_gy: float
     max_gy: float
     within: float
+    bound_99_gy: float
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,7 @@ def check_accuracy(
     levels = sorted({percent for chosen in percents.values() for percent in chosen})
     if not all(0 < percent < 100 for percent in levels):
         raise InputError(f"a percentile lies strictly between 0 and 100, not {levels}")
-    checked = np.isin(voxels, dose.voxels_of(name for name in percents if len(percents[name])))
+    checked = np.isin(voxels, dose.voxels_of(n for n in percents if len(percents[n])), kind="table")
     if not checked.any():
         raise InputError(
             "there is nothing to check: no structure with a percentile has expanded voxels"
@@ -166,7 +168,8 @@ def _voxel_percentiles(
 
 
 def _summarise(name: str, percent: float, pair: str, gy: np.ndarray) -> PercentileDifference:
-    figures = (gy.mean(), gy.std(), gy.min(), gy.max(), np.mean(np.abs(gy) <= TOLERANCE_GY))
+    within, bound = np.mean(abs(gy) <= TOLERANCE_GY), np.percentile(abs(gy), 99, method="higher")
+    figures = (gy.mean(), gy.std(), gy.min(), gy.max(), within, bound)
     return PercentileDifference(name, float(percent), pair, len(gy), *map(float, figures))
 
 

@@ -11,7 +11,14 @@ from torchplan.anatomy.dvh import Metric
 from torchplan.errors import InputError
 from torchplan.evaluate.goals import Goal
 from torchplan.evaluate.plan_dose import Evaluation, PlanDose
-from torchplan.evaluate.scaling import SCALES, Scaling, coverage_goal, limiting_goals, scale_plans
+from torchplan.evaluate.scaling import (
+    SCALES,
+    Scaling,
+    coverage_goal,
+    given_up,
+    limiting_goals,
+    scale_plans,
+)
 from torchplan.uncertainty import At
 
 FORMAT_VERSION = 1
@@ -155,6 +162,10 @@ def compare_plans(
     sampled = [(goal.structure, goal.metric) for goal in goals] + [r[:2] for r in covers + organs]
     for dose in (first, second):
         dose.prepare(pair for pair in sampled if pair[1].kind != "V")
+    if scale in ("auto", "organ"):
+        lost = given_up((first, second), coverage, limiting)
+        notes += [f"Both plans are far from {goal}, so it is not scaled to." for goal in lost]
+        limiting = [goal for goal in limiting if goal not in lost]
     scale, scalings = scale_plans((first, second), coverage, limiting, scale)
     notes += [
         f"{name} is scaled by {scaling.factor:.3f}, far from what it was optimised for."

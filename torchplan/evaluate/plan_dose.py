@@ -30,8 +30,9 @@ class _VoxelTable:
         self._values = np.empty((0, width), dtype=np.float32)
 
     def fill(self, voxels: np.ndarray) -> None:
-        missing = np.setdiff1d(voxels, self._voxels)
+        missing = np.sort(voxels[~np.isin(voxels, self._voxels, kind="table")])
         if len(missing):
+            missing = missing[np.diff(missing, prepend=-1) > 0]
             values = np.concatenate([self._values, self._compute(missing)])
             known = np.concatenate([self._voxels, missing])
             order = np.argsort(known)
@@ -127,7 +128,8 @@ class PlanDose:
         for key in dict.fromkeys(self._key(*pair) for pair in wanted):
             if key not in self._distributions:
                 missing.setdefault(key[0], []).append(key[1])
-        self._coefs.fill(self.voxels_of(missing))
+        if missing:
+            self._coefs.fill(self.voxels_of(missing))
         for done, (name, metrics) in enumerate(missing.items(), 1):
             coefs = self._coefs[self.patient.voxels(name)]
             rows = sample_metrics(coefs, self.basis, metrics, self.patient.grid.voxel_cc)
@@ -153,8 +155,10 @@ class PlanDose:
 
     def voxels_of(self, structures: Iterable[str]) -> np.ndarray:
         """The sorted voxels of the structures' union."""
-        parts = [self.patient.voxels(name) for name in set(structures)]
-        return np.unique(np.concatenate([np.empty(0, dtype=np.int64), *parts]))
+        union = np.zeros(self.patient.grid.shape, dtype=bool)
+        for name in dict.fromkeys(structures):
+            union |= self.patient.mask(name)
+        return np.flatnonzero(union)
 
     def _key(self, structure: str, metric: Metric) -> tuple[str, Metric]:
         """Distributions are kept for the unscaled weights, where a V metric has another level."""

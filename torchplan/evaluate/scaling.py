@@ -10,6 +10,8 @@ from torchplan.evaluate.plan_dose import PlanDose
 from torchplan.uncertainty import At
 
 SCALES = ("auto", "coverage", "organ", "none")
+GIVEN_UP = 0.7
+"""An organ goal is given up if, at coverage, no plan meets it before shrinking by this factor."""
 _ROUNDING = 1e-9
 """A scaled plan stays this far (relatively) inside its limit, so that rounding cannot fail it."""
 
@@ -34,6 +36,23 @@ def limiting_goals(goals: Sequence[Goal], target: str) -> list[Goal]:
     """The organs' upper goals: the probabilistic ones, or all if there are no such."""
     organs = [goal for goal in goals if goal.structure != target and goal.upper]
     return [goal for goal in organs if goal.at.kind == "percentile"] or organs
+
+
+def given_up(doses: Sequence[PlanDose], coverage: Goal, organs: Sequence[Goal]) -> list[Goal]:
+    """The organ goals that all the plans have traded for coverage, unless that is every goal.
+
+    Scaling to such a goal, say of an organ inside the target, would leave no plan to compare.
+    """
+    covering = [_to_limit(dose, coverage).factor for dose in doses]
+    lost = [
+        goal
+        for goal in organs
+        if all(
+            _to_limit(dose, goal).factor < GIVEN_UP * factor < float("inf")
+            for dose, factor in zip(doses, covering, strict=True)
+        )
+    ]
+    return lost if len(lost) < len(organs) else []
 
 
 def scale_plans(

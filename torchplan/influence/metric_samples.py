@@ -52,14 +52,18 @@ def sample_metrics(
 
     # Distances between samples count each basis vector by how much dose it moves.
     scale = np.maximum(np.sqrt(np.einsum("nk,nk->k", c, c) / len(c)), np.float32(1e-12))
-    columns = np.ascontiguousarray((c / scale).T)
+    moving = np.flatnonzero(c[:, np.ptp(b, axis=0) > 0].any(axis=1))
+    columns = np.ascontiguousarray((c[moving] / scale).T)
     norms = np.sqrt(np.einsum("kn,kn->n", columns, columns))
-    prune = len(c) >= FEWEST_VOXELS_TO_PRUNE
+    prune = len(moving) >= FEWEST_VOXELS_TO_PRUNE
+    fixed = c @ b[0]
 
     def work(tile: np.ndarray) -> None:
         rows = b[tile]
-        unbounded = np.full(len(c), np.inf)
-        bounds = _bounds(columns, norms, rows * scale) if prune else (-unbounded, unbounded)
+        bounds = low, high = fixed.copy(), fixed.copy()
+        low[moving], high[moving] = (
+            _bounds(columns, norms, rows * scale) if prune else (-np.inf, np.inf)
+        )
         for m, metric in selective:
             if metric.is_quantile:
                 rank = (1 - metric.hottest_fraction(len(c), voxel_cc)) * (len(c) - 1)
@@ -104,8 +108,10 @@ def _order_statistic(c: np.ndarray, rows: np.ndarray, bounds: Bounds, rank: floa
     if 2 * rank > len(c) - 1:
         return -_order_statistic(c, -rows, (-high, -low), len(c) - 1 - rank)
     first, last = math.floor(rank), math.ceil(rank)
-    colder = high < np.partition(low, first)[first]
-    hotter = low > np.partition(high, last)[last]
+    least, most = np.partition(low, first)[first], np.partition(high, last)[last]
+    if least == most:
+        return np.full(len(rows), least, dtype=np.float64)
+    colder, hotter = high < least, low > most
     voxels = np.flatnonzero(~(colder | hotter))
     voxels = voxels[np.argsort(low[voxels])]
     count = last + 1 - int(np.count_nonzero(colder))

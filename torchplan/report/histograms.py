@@ -36,12 +36,14 @@ def volume_band(dose: PlanDose, structure: str, levels_gy: np.ndarray) -> np.nda
     """The `BAND_PERCENTS` percentiles [2, L] of the volume at each dose level."""
     coefs, basis = dose.coefs(structure), dose.basis[:BAND_COURSES]
     levels = levels_gy.astype(np.float32)
-    below = np.zeros((len(basis), len(levels)))
+    moving = coefs[:, 1:].any(axis=1)
+    fixed, coefs = np.sort(coefs[~moving, 0].clip(0)), coefs[moving]
+    below = np.tile(np.searchsorted(fixed, levels), (len(basis), 1))
     step = _BLOCK_DOSES // len(basis)
     for start in range(0, len(coefs), step):
         doses = np.sort((basis @ coefs[start : start + step].T).clip(0), axis=1)
         below += [np.searchsorted(row, levels) for row in doses]
-    return np.percentile(100 * (1 - below / len(coefs)), BAND_PERCENTS, axis=0)
+    return np.percentile(100 * (1 - below / len(moving)), BAND_PERCENTS, axis=0)
 
 
 def shown_structures(evaluation: Evaluation, target: str) -> list[str]:

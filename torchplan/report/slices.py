@@ -90,7 +90,7 @@ class _Planes:
         parts = np.split(values, np.cumsum([voxels.size for voxels in self.voxels])[:-1])
         return [part.reshape(v.shape) for part, v in zip(parts, self.voxels, strict=True)]
 
-    def draw(self, axes: Axes, plane: int, colour_wash: np.ndarray, title: str = "") -> None:
+    def draw(self, axes: Axes, plane: int, colour_wash: np.ndarray) -> None:
         """The CT, a wash [vertical, across, RGBA] and the contours."""
         view, voxels, grid = _VIEWS[plane], self.voxels[plane], self.patient.grid
         left, right = self._edges_mm(view.across)
@@ -100,24 +100,22 @@ class _Planes:
             axes.imshow(
                 image, origin="lower", extent=(left, right, low, high), interpolation="bilinear"
             )
-        halo = [patheffects.withStroke(linewidth=2.4, foreground="white", alpha=0.75)]
+        halo = [patheffects.withStroke(linewidth=2.3, foreground="white", alpha=0.7)]
         for name, colour in reversed(self.colours.items()):
             mask = self.patient.structures[name].ravel()[voxels]
             if mask.any():
                 lines = axes.contour(*self.lattice_mm(plane), np.pad(mask, 1), [0.5], colors=colour)
-                lines.set(linewidth=1.2, path_effects=halo)
+                lines.set(linewidth=1.4, path_effects=halo)
         # y grows to the back, so the axial view runs downwards to have the face on top.
         axes.set_ylim((high, low) if view.vertical == 1 else (low, high))
         axes.set(xlim=(left, right), xticks=[], yticks=[])
         position_mm = grid.axes_mm[view.cut][self.centre[view.cut]]
-        label = title or f"{view.name}, {'xyz'[view.cut]} = {position_mm:.1f} mm"
+        label = f"{view.name}, {'xyz'[view.cut]} = {position_mm:.1f} mm"
         axes.set_title(label, fontsize=10, loc="left")
         places = ((0.03, 0.5), (0.97, 0.5), (0.5, 0.96), (0.5, 0.04))
         for side, (x, y) in zip(view.sides, places, strict=True):
             text = axes.text(x, y, side, transform=axes.transAxes, ha="center", va="center")
-            text.set(
-                color="white", path_effects=[patheffects.withStroke(linewidth=2, foreground="k")]
-            )
+            text.set(color="white", fontsize=9, bbox={"color": "k", "alpha": 0.6, "pad": 1.5})
 
     def _edges_mm(self, axis: int) -> tuple[float, float]:
         centres = self.patient.grid.axes_mm[axis][self.box[axis]]
@@ -160,7 +158,7 @@ def dose_figure(
         dose = np.asarray(dose).ravel().take
     planes = _Planes(patient, target, structures)
     figure, axes = planes.figure(1, {f"{ISODOSE:.0%} isodose": "--"})
-    _draw_doses(figure, axes, planes, [planes.doses(dose)], prescription_gy, [""])
+    _draw_doses(figure, axes, planes, [planes.doses(dose)], prescription_gy)
     return figure
 
 
@@ -171,14 +169,16 @@ def comparison_dose_figure(comparison: Comparison) -> Figure:
     a, b = (planes.doses(evaluation.dose.nominal_at) for evaluation in comparison.evaluations)
     figure, axes = planes.figure(3, {f"{ISODOSE:.0%} isodose": "--"})
     names = [style.literal(name) for name in comparison.names]
-    _draw_doses(figure, axes[:2], planes, [a, b], comparison.prescription_gy, names)
+    _draw_doses(figure, axes[:2], planes, [a, b], comparison.prescription_gy)
 
     differences = [after - before for before, after in zip(a, b, strict=True)]
     reach = max(1.0, *(np.nanmax(np.abs(plane)) for plane in differences))
     scale = ScalarMappable(Normalize(-reach, reach), "RdBu_r")
     for plane, values in enumerate(differences):
-        wash = _wash(scale, values, 0.9 * np.abs(values) / (0.1 * reach), 0.9)
-        planes.draw(axes[2, plane], plane, wash, "" if plane else f"{names[1]} - {names[0]}")
+        wash = _wash(scale, values, np.abs(values) / (0.3 * reach), 0.9)
+        planes.draw(axes[2, plane], plane, wash)
+    for row, label in zip(axes, [*names, "Difference"], strict=True):
+        row[0].set_ylabel(label, fontsize=11, fontweight="bold")
     figure.colorbar(scale, ax=axes[2], label="Difference (Gy(RBE))", shrink=0.85, pad=0.015)
     return figure
 
@@ -189,16 +189,13 @@ def _draw_doses(
     planes: _Planes,
     plans: list[list[np.ndarray]],
     prescription_gy: float,
-    titles: list[str],
 ) -> None:
     hottest = max(np.nan_to_num(values).max() for plan in plans for values in plan)
     scale = ScalarMappable(Normalize(0, max(1.1 * prescription_gy, hottest)), "turbo")
-    for row, plan, title in zip(axes, plans, titles, strict=True):
+    for row, plan in zip(axes, plans, strict=True):
         for plane, values in enumerate(plan):
             opacity = 0.6 * values / (LOWEST_SHOWN * prescription_gy) - 0.3
-            planes.draw(
-                row[plane], plane, _wash(scale, values, opacity, 0.6), "" if plane else title
-            )
+            planes.draw(row[plane], plane, _wash(scale, values, opacity, 0.6))
             padded, level = np.pad(np.nan_to_num(values), 1), ISODOSE * prescription_gy
             if padded.max() > level:
                 lattice = planes.lattice_mm(plane)

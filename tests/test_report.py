@@ -1,0 +1,116 @@
+import base64
+import json
+import re
+
+import numpy as np
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from scipy.stats import norm
+
+from tests.ramp_engine import GRID, goal, ramp_dose, ramp_patient
+from torchplan import report
+from torchplan.errors import InputError
+from torchplan.evaluate import Evaluation, check_accuracy, compare_plans
+from torchplan.report import pages
+from torchplan.report.histograms import volume_band
+
+ODD_NAME = r"_<b>$\x^$ & 脳"
+GOALS = [goal("CTV", "D99%", "P10", at_least=60), goal(ODD_NAME, "max", "P95", at_most=59)]
+
+
+@pytest.fixture(autouse=True)
+def small_pictures(monkeypatch):
+    monkeypatch.setattr(pages, "DOTS_PER_INCH", 30)
+
+
+@pytest.fixture(scope="module")
+def evaluation():
+    dose = ramp_dose(patient=ramp_patient(ODD_NAME))
+    return Evaluation(dose.evaluate(GOALS), dose)
+
+
+def read_page(path, pictures):
+    """The page's text, after checking what holds for every page."""
+    page = path.read_text(encoding="utf-8")
+    sources = re.findall(r'(?:src|href)="([^"]*)"', page)
+    assert len(sources) == pictures
+    for source in sources:
+        assert base64.b64decode(source.removeprefix("data:image/png;base64,"))[1:4] == b"PNG"
+    assert "not a medical device" in page and "_<b>" not in page
+    return " ".join(re.sub(r"<[^>]+>", " ", page).split())
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_plan_page_states_the_results(tmp_path, evaluation):
+    solver = {"status": "infeasible", "message": ODD_NAME, "violations_gy": {"Cap": 1.5}}
+    report.write_report(
+        tmp_path / "report.html", evaluation, "CTV", 60, solver, facts={"Spots": "2"}
+    )
+    text = read_page(tmp_path / "report.html", pictures=3)
+    assert "Goals met: 1 of 2" in text and "no plan that meets all the constraints" in text
+    assert "CTV D99% ≥ 60 Gy P10 59.72 -0.28 61.00 84.1% 90% fail" in text
+    assert r"_&lt;b&gt;$\x^$ &amp; 脳 max ≤ 59 Gy" in text
+    assert "Cap 1.500" in text and "Spots 2" in text
+
+
+def test_a_plan_with_no_goals_and_no_dose_has_a_page(tmp_path):
+    report.write_report(tmp_path / "report.html", Evaluation([], ramp_dose((0, 0))), "CTV", 60)
+    assert "No goals are set" in read_page(tmp_path / "report.html", pictures=2)
+
+
+def test_the_comparison_is_written(tmp_path, evaluation):
+    flat = ramp_dose((50, 0), patient=evaluation.dose.patient)
+    comparison = compare_plans(flat, evaluation.dose, GOALS, "CTV", 60, "none", (ODD_NAME, "ramp"))
+    report.write_comparison(tmp_path, comparison)
+    assert "CTV D99% P10 50.00 59.72 +9.72" in read_page(tmp_path / "report.html", pictures=3)
+    stored = json.loads((tmp_path / "comparison.json").read_text())
+    assert (stored["format_version"], stored["mean_total_gy"]) == (1, pytest.approx(6))
+
+
+def test_the_accuracy_check_is_written(tmp_path, evaluation):
+    dose = evaluation.dose
+    voxels, coefs = dose.patient.voxels(ODD_NAME), 1.1 * dose.coefs(ODD_NAME)
+    report.write_accuracy(
+        tmp_path, check_accuracy(dose, voxels, coefs, {ODD_NAME: [95]}, GOALS, 128)
+    )
+    text = read_page(tmp_path / "accuracy.html", pictures=1)
+    assert "Influence expansion: 0.0%" in text and "Dose expansion: 100.0%" in text
+    assert json.loads((tmp_path / "accuracy.json").read_text())["format_version"] == 1
+
+
+def test_slices_put_each_side_of_the_patient_where_their_letters_say():
+    x, y, z = np.meshgrid(*GRID.axes_mm, indexing="ij")
+    dose = 20 + 12.0 * (x > 3) + 12.0 * (y < 0) + 12.0 * (z > 0)  # more left, in front and on top
+    figure = report.dose_figure(ramp_patient(), dose, "CTV", 60)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba()).astype(int)[::-1]
+    for axes, corner, sides in zip(
+        figure.axes,
+        [(0.85, 0.85), (0.85, 0.85), (0.15, 0.85)],
+        ["RLAP", "RLSI", "APSI"],
+        strict=False,
+    ):
+        redness = {}
+        for place in [(u, v) for u in (0.15, 0.85) for v in (0.15, 0.85)]:
+            column, row = axes.transAxes.transform(place).astype(int)
+            redness[place] = pixels[row, column, 0] - pixels[row, column, 1:3].max()
+        assert max(redness, key=redness.get) == corner
+        assert "".join(text.get_text() for text in axes.texts) == sides
+    with pytest.raises(InputError, match="shape"):
+        report.dose_figure(ramp_patient(), dose.T, "CTV", 60)
+
+
+def test_the_nominal_dvh_weighs_voxels_and_keeps_odd_names():
+    figure = report.nominal_dvh_figure({"_PRV": ([10.0, 50.0], [0.25, 0.75])})
+    levels, volumes = figure.axes[0].lines[0].get_data()
+    assert np.interp([5, 30, 53], levels, volumes).tolist() == [100, 75, 0]
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["_PRV"]
+
+
+def test_bands_and_population_histograms_match_their_closed_forms(evaluation):
+    # The CTV's thirds get 61, 63 and 65 Gy, give or take 1.645 Gy at the band's edges.
+    band = volume_band(evaluation.dose, "CTV", np.array([59.0, 60, 63, 66, 67]))
+    np.testing.assert_allclose(band * 3 / 100, [[3, 2, 1, 0, 0], [3, 3, 2, 1, 0]], atol=1e-9)
+    values, shares = report.dph_figure(evaluation).axes[0].lines[0].get_data()
+    np.testing.assert_allclose(shares, 100 * norm.sf(values - 61), atol=0.1)
