@@ -1,1 +1,39 @@
-"""Probabilistic proton treatment planning in PyTorch."""
+"""Probabilistic proton treatment planning in PyTorch. Research software, not a medical device.
+
+Names are imported on first use, so that the command line starts without loading torch.
+"""
+
+from importlib import import_module
+from typing import Any
+
+_HOMES = {
+    "Beam": "dose",
+    "Case": "case",
+    "ErrorModel": "uncertainty",
+    "Expansion": "uncertainty",
+    "Grid": "anatomy",
+    "InputError": "errors",
+    "Patient": "anatomy",
+    "PencilBeamEngine": "dose",
+    "Plan": "solve.results",
+    "Problem": "problem",
+    "SamplingSettings": "influence.settings",
+    "SolverSettings": "solve.settings",
+    "TermSpec": "terms.spec",
+    "load": "problem",
+    "phantom": "anatomy",
+    "place_spots": "dose",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "nn":
+        return import_module("torchplan.nn")
+    if name in _HOMES:
+        return getattr(import_module(f"torchplan.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'torchplan' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "nn"]

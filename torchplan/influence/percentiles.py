@@ -10,7 +10,9 @@ from collections.abc import Sequence
 
 import numba
 import numpy as np
+import torch
 from numba.cpython.unsafe.numbers import trailing_zeros
+from torch import Tensor
 
 from torchplan.influence.threads import map_threads
 
@@ -19,20 +21,44 @@ _TILE = 2048
 _PILOT_SDS = 3.0
 
 
-def voxel_percentiles(coefs: np.ndarray, basis: np.ndarray, percents: Sequence[float]) -> np.ndarray:
+def voxel_percentiles(
+    coefs: np.ndarray, basis: np.ndarray, percents: Sequence[float]
+) -> np.ndarray:
     """Percentiles [n, P] of `coefs` [n, K] @ `basis` [S, K].T, like `numpy.percentile`."""
     return _select(coefs, basis, percents, 0.0)[0]
 
 
-def percentile_directions(
-    coefs: np.ndarray, basis: np.ndarray, percents: Sequence[float], window_percent: float = 1.0
-) -> tuple[np.ndarray, np.ndarray]:
-    """The percentiles [n, P], and their gradients [n, P, K] with respect to the coefficients.
+def sampled_percentile(
+    coefs: Tensor, basis: Tensor, percent: float, window_percent: float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """One percentile [n], and with a window its gradient [n, K] with respect to the coefficients.
 
     The gradient is the mean basis vector of the samples within `window_percent` percentage points
-    of the percentile, or half its distance from the end if that is less.
+    of the percentile, or half its distance from the end if that is less. Any device will do.
     """
-    return _select(coefs, basis, percents, window_percent)
+    if not coefs.is_cpu:
+        return portable_percentile(coefs, basis, percent, window_percent)
+    values, gradients = _select(coefs.numpy(), basis.numpy(), [percent], window_percent)
+    return torch.from_numpy(values[:, 0]), torch.from_numpy(gradients[:, 0])
+
+
+def portable_percentile(
+    coefs: Tensor, basis: Tensor, percent: float, window_percent: float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """`sampled_percentile` in plain torch."""
+    basis, share, top = basis.to(coefs), percent / 100, len(basis) - 1
+    half, rank = float(_half_window(np.array(share), window_percent)), share * top
+    window = slice(math.floor((share - half) * top), math.ceil((share + half) * top) + 1)
+    values, gradients = [], []
+    for block in coefs.split(max(1, 2**24 // len(basis))):
+        doses, order = (block @ basis.T).sort(dim=1)
+        values.append(doses[:, math.floor(rank)].lerp(doses[:, math.ceil(rank)], rank % 1))
+        gradients.append(basis[order[:, window]].mean(dim=1) if window_percent else block[:, :0])
+    return torch.cat(values), torch.cat(gradients)
+
+
+def _half_window(shares: np.ndarray, window_percent: float) -> np.ndarray:
+    return np.minimum(window_percent / 100, np.minimum(shares, 1 - shares) / 2)
 
 
 def _select(
@@ -41,7 +67,7 @@ def _select(
     dtype = np.result_type(coefs.dtype, np.float32)
     coefs, basis = np.ascontiguousarray(coefs, dtype), np.ascontiguousarray(basis, dtype)
     shares = np.asarray(percents, dtype=float) / 100
-    half = np.minimum(window_percent / 100, np.minimum(shares, 1 - shares) / 2)
+    half = _half_window(shares, window_percent)
     values = np.empty((len(coefs), len(shares)), dtype)
     directions = np.zeros((*values.shape, coefs.shape[1] * (window_percent > 0)), dtype)
     tiles = [np.ascontiguousarray(basis[s : s + _TILE].T) for s in range(0, len(basis), _TILE)]
@@ -184,5 +210,7 @@ def _read(
             a, b = row[math.floor(rank) - below], row[math.ceil(rank) - below]
             values[i, p] = a + (rank - math.floor(rank)) * (b - a)
             if directions.shape[2]:
-                _collect(kept[i, p, :n], which[i, p], row[first], row[last], basis, directions[i, p])
+                _collect(
+                    kept[i, p, :n], which[i, p], row[first], row[last], basis, directions[i, p]
+                )
     return missed

@@ -5,8 +5,9 @@ from typing import Literal, Self
 from pydantic import BaseModel, Field, model_validator
 
 from torchplan.influence.settings import STRICT
+from torchplan.terms.spec import Spread
 
-Spread = Literal["sampled", "diagonal", "order1", "order2", "full"]
+
 MAX_SAMPLES = 2**20
 
 
@@ -63,5 +64,14 @@ class SolverSettings(BaseModel):
     phases: Phases | None = None
     stopping: Stopping | None = None
     early_exit: bool = False
-    relaxation_percent: float = Field(3.0, gt=0, le=100)
+    relaxation_percent: float = Field(3.0, gt=0, le=50)
     device: str = Field("cpu", pattern=r"^(cpu|cuda(:\d+)?)$")
+
+    @model_validator(mode="after")
+    def _only_what_the_loop_reads(self) -> Self:
+        for name in ("start_tolerance", "phases"):
+            if getattr(self, name) and self.loop != "nested":
+                raise ValueError(f"{name} needs loop: nested")
+        if self.early_exit and self.loop != "nested" and not self.stopping:
+            raise ValueError("early_exit needs loop: nested or a stopping rule")
+        return self

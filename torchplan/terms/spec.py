@@ -9,6 +9,7 @@ from torchplan.errors import InputError
 from torchplan.uncertainty import At, parse_at
 
 TermType = Literal["underdose", "overdose", "min", "max", "mean", "dvh", "mu"]
+Spread = Literal["sampled", "diagonal", "order1", "order2", "full"]
 
 
 @dataclass(frozen=True)

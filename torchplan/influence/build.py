@@ -1,0 +1,164 @@
+"""Building stacks from an engine: in blocks of voxels, through the cache, within the memory."""
+
+import shutil
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import psutil
+import torch
+
+from torchplan.anatomy import Grid
+from torchplan.dose import Engine, influence_matrix
+from torchplan.errors import InputError
+from torchplan.influence.cache import ShardCache, digest
+from torchplan.influence.project import Recipe, above, project_rows, project_sum
+from torchplan.influence.shard import Shard
+from torchplan.influence.stack import Stack
+from torchplan.progress import Progress, silent
+from torchplan.uncertainty import Expansion
+
+Kind = Literal["nominal", "expanded", "robust"]
+"""The nominal matrix; the expansion's coefficients; the nominal matrix and, for each other robust
+scenario, the difference from it."""
+
+_PROBE_VOXELS = 256
+_SHARD_NNZ = 2_000_000
+_PATTERN_GROWTH = 1.6  # from one scenario to the union of the screening ones
+_WORKING_BYTES_PER_NNZ = 32  # the solver's own copy of the planes that each iteration reads
+_SMALLER = (
+    "Lower sampling.max_voxels, or raise grid.spacing_mm, spots.spacing_mm or expansion.threshold."
+)
+
+
+class Builder:
+    """Makes rows of influence for voxels of one grid.
+
+    It first probes the engine in the target. That gives `uniform_gy`, the mean dose there with
+    every weight at one, and turns the relative `threshold` into a dose.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        grid: Grid,
+        expansion: Expansion,
+        target_voxels: np.ndarray,
+        threshold: float,
+        cache: Path | None = None,
+        engine_key: str | None = None,
+    ) -> None:
+        self.engine, self.grid, self.expansion = engine, grid, expansion
+        points = grid.points_mm(_spread(target_voxels, 4 * _PROBE_VOXELS))
+        probe = influence_matrix(engine, points, expansion.model.nominal)
+        self.uniform_gy = float(probe.data.sum(dtype=np.float64)) / len(points)
+        if not self.uniform_gy > 0:
+            raise InputError("No spot gives dose to the target: check the beams or the engine.")
+        peaks = probe.max(axis=0).data
+        self._floor_gy = threshold * float(np.median(peaks[peaks >= 0.1 * peaks.max()]))
+        self._row_nnz = max(1.0, above(probe, self._floor_gy).nnz / len(points))
+
+        fingerprint = engine.fingerprint() if hasattr(engine, "fingerprint") else engine_key
+        self._cache = ShardCache(cache) if cache and fingerprint else None
+        if self._cache:
+            # The probes notice an engine whose data changed behind its name.
+            moved = influence_matrix(engine, points[::8], expansion.screening_errors[-1])
+            parts = probe.data, probe.indices, moved.data, moved.indices, np.array(self._floor_gy)
+            self._key = digest(f"{fingerprint} {engine_key} {engine.n_spots}", *parts)
+
+    def recipe(self, kind: Kind) -> Recipe:
+        expansion = self.expansion
+        if kind == "expanded":
+            return Recipe(expansion.errors, expansion.projection, expansion.screening_errors)
+        errors = expansion.model.robust_errors()[: 1 if kind == "nominal" else None]
+        differences = np.eye(len(errors))
+        differences[1:, 0] = -1
+        return Recipe(errors, differences, errors)
+
+    def check_room(self, voxels: Mapping[Kind, np.ndarray]) -> None:
+        """Refuse rows that would not fit. Cached rows need only the disk: they are streamed."""
+        stored = working = missing = 0.0
+        for kind, rows in voxels.items():
+            if not len(rows):
+                continue
+            recipe, points = self.recipe(kind), self.grid.points_mm(_spread(rows, _PROBE_VOXELS))
+            probe = above(influence_matrix(self.engine, points, recipe.errors[0]), self._floor_gy)
+            nnz = probe.nnz / len(points) * len(rows) * self._growth(recipe)
+            entry_bytes = 6 + 2 * len(recipe.projection)
+            stored += nnz * entry_bytes
+            working += nnz * min(entry_bytes, _WORKING_BYTES_PER_NNZ)
+            if self._cache:
+                keys = [self._key_of(recipe, block) for block in self._blocks(recipe, rows)]
+                absent = np.mean([not self._cache.path(key).exists() for key in keys])
+                missing += nnz * entry_bytes * float(absent)
+        needed, free = working + (0 if self._cache else stored), psutil.virtual_memory().available
+        if needed > free:
+            raise InputError(
+                f"The influence needs about {needed / 1e9:.1f} GB of memory, "
+                f"and {free / 1e9:.1f} GB are free. {_SMALLER}"
+            )
+        if self._cache and missing:
+            self._cache.folder.mkdir(parents=True, exist_ok=True)
+            if missing > (free := shutil.disk_usage(self._cache.folder).free):
+                raise InputError(
+                    f"The influence needs about {missing / 1e9:.1f} GB in {self._cache.folder}, "
+                    f"and {free / 1e9:.1f} GB are free. Set TORCHPLAN_CACHE to a larger disk. "
+                    + _SMALLER
+                )
+
+    def rows(
+        self, kind: Kind, voxels: np.ndarray, progress: Progress = silent, store: bool = True
+    ) -> Stack:
+        """One row for each of the `voxels` [n]. Rows that no other run will want skip the cache."""
+        recipe, shards, done = self.recipe(kind), [], 0
+        for block in self._blocks(recipe, voxels):
+            progress(f"Influence, {kind}", done, len(voxels))
+            points = self.grid.points_mm(block)
+            build = partial(project_rows, self.engine, points, recipe, self._floor_gy)
+            cache = self._cache if store else None
+            shards.append(cache.get(self._key_of(recipe, block), build) if cache else build())
+            done += len(block)
+        progress(f"Influence, {kind}", done, len(voxels))
+        return Stack(shards, self.engine.n_spots)
+
+    def mean_row(self, kind: Kind, voxels: np.ndarray, fractions: np.ndarray) -> Stack:
+        """One row: the mean over `voxels` [n], which have these `fractions` [n] of the volume."""
+        recipe = self.recipe(kind)
+
+        def build() -> Shard:
+            blocks = zip(self._blocks(recipe, voxels), self._blocks(recipe, fractions), strict=True)
+            parts = [project_sum(self.engine, self.grid.points_mm(v), f, recipe) for v, f in blocks]
+            return dense_row(np.sum(parts, axis=0))
+
+        if not self._cache:
+            return Stack([build()], self.engine.n_spots)
+        key = digest(self._key_of(recipe, voxels), fractions)
+        return Stack([self._cache.get(key, build)], self.engine.n_spots)
+
+    def _growth(self, recipe: Recipe) -> float:
+        return _PATTERN_GROWTH if len(recipe.errors) > 1 else 1.0
+
+    def _blocks(self, recipe: Recipe, rows: np.ndarray) -> list[np.ndarray]:
+        nnz = _SHARD_NNZ * (8 if len(recipe.errors) == 1 else 1)
+        if getattr(self.engine, "whole_scenarios", False) or hasattr(self.engine, "influence_on"):
+            nnz *= 4  # the first pays for every call; the second needs no float32 copy
+        blocks = len(rows) * self._row_nnz * self._growth(recipe) / nnz
+        return np.array_split(rows, min(int(blocks) + 1, max(len(rows), 1)))
+
+    def _key_of(self, recipe: Recipe, voxels: np.ndarray) -> str:
+        parts = recipe.errors, recipe.projection.round(9) + 0.0, recipe.screening
+        return digest(self._key, self.grid.points_mm(voxels), *parts)
+
+
+def dense_row(planes: np.ndarray) -> Shard:
+    """A shard of one full row with these values [K, n_spots]."""
+    n_spots = planes.shape[1]
+    return Shard.of(torch.tensor([0, n_spots]), torch.arange(n_spots), torch.from_numpy(planes))
+
+
+def _spread(voxels: np.ndarray, most: int) -> np.ndarray:
+    """A fixed random choice among the voxels."""
+    chosen = np.random.default_rng(0).choice(voxels, min(most, len(voxels)), replace=False)
+    return np.sort(chosen)

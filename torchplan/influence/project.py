@@ -1,0 +1,147 @@
+"""From an engine's matrices in several scenarios to the planes of one shard."""
+
+from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+import numba
+import numpy as np
+from scipy import sparse
+
+from torchplan.dose import Engine, influence_matrix
+from torchplan.errors import InputError
+from torchplan.influence.kernels import to_bfloat16
+from torchplan.influence.shard import Shard
+from torchplan.influence.threads import map_threads
+
+_BLOCK_VALUES = 1 << 24
+_SCENARIOS_AT_ONCE = 32
+_TILE = 2048
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The planes are `projection` [K, S] times the matrices under `errors` [S, 4].
+
+    An entry is kept if it exceeds the threshold under one of the `screening` errors [m, 4].
+    """
+
+    errors: np.ndarray
+    projection: np.ndarray
+    screening: np.ndarray
+
+
+def project_rows(engine: Engine, points_mm: np.ndarray, recipe: Recipe, floor_gy: float) -> Shard:
+    """One row for each of `points_mm` [n, 3]. `floor_gy` is the threshold, per unit weight."""
+    screened = (above(influence_matrix(engine, points_mm, e), floor_gy) for e in recipe.screening)
+    pattern = reduce(lambda a, b: abs(a) + abs(b), screened)
+    shard = Shard.blank(pattern.indptr, pattern.indices, len(recipe.projection))
+    if len(recipe.errors) == 1:
+        shard.first.numpy()[: pattern.nnz] = pattern.data
+    elif pattern.nnz:
+        fill = _fill_by_rows if hasattr(engine, "influence_on") else _fill_by_scenarios
+        fill(shard, engine, points_mm, recipe)
+    return shard
+
+
+def project_sum(
+    engine: Engine, points_mm: np.ndarray, factors: np.ndarray, recipe: Recipe
+) -> np.ndarray:
+    """The planes [K, n_spots] of the rows' sum, each row times its factor [n]."""
+    sums = [factors @ influence_matrix(engine, points_mm, error) for error in recipe.errors]
+    return recipe.projection @ np.array(sums)
+
+
+def above(matrix: sparse.csr_array, floor: float) -> sparse.csr_array:
+    """A copy without the entries whose size is at most `floor`."""
+    parts = _above(matrix.data, matrix.indices, matrix.indptr, np.float32(floor))
+    return sparse.csr_array(parts, shape=matrix.shape)
+
+
+def _fill_by_rows(shard: Shard, engine: Any, points_mm: np.ndarray, recipe: Recipe) -> None:
+    """Take all scenarios of a few rows from the engine, and project them while they are fresh."""
+    indptr, indices = shard.indptr.numpy(), shard.indices.numpy()
+    projection = recipe.projection.astype(np.float32)
+    marks = np.arange(0, len(indices), _BLOCK_VALUES // len(recipe.errors))
+    for a, b in pairwise(np.unique([*np.searchsorted(indptr, marks), shard.n_rows])):
+        start, stop = indptr[a], indptr[b]
+        pattern = indptr[a : b + 1] - start, indices[start:stop].copy()
+        values = np.asarray(engine.influence_on(points_mm[a:b], recipe.errors, *pattern))
+        if values.shape != (len(recipe.errors), stop - start):
+            raise InputError(f"The engine's influence_on gave shape {values.shape}, not [S, nnz].")
+
+        def project(at: int, values: np.ndarray = values, start: int = start) -> None:
+            _write(shard, start + at, projection @ values[:, at : at + _TILE])
+
+        map_threads(project, range(0, stop - start, _TILE))
+
+
+def _fill_by_scenarios(shard: Shard, engine: Engine, points_mm: np.ndarray, recipe: Recipe) -> None:
+    """Take one scenario's matrix at a time, and add its share to every plane."""
+    indptr, indices = shard.indptr.numpy(), shard.indices.numpy()
+    projection, starts = recipe.projection.astype(np.float32), range(0, len(indices), _TILE)
+    tiles = [np.zeros((len(projection), len(indices[s : s + _TILE])), np.float32) for s in starts]
+    values = np.empty((min(_SCENARIOS_AT_ONCE, len(recipe.errors)), len(indices)), np.float32)
+    for first in range(0, len(recipe.errors), len(values)):
+        share = projection[:, first : first + len(values)]
+        for row, error in zip(values, recipe.errors[first:], strict=False):
+            matrix = influence_matrix(engine, points_mm, error)
+            _on_pattern(
+                matrix.data, matrix.indices, matrix.indptr, engine.n_spots, indptr, indices, row
+            )
+
+        def add(at: int, share: np.ndarray = share) -> None:
+            tiles[at // _TILE] += share @ values[: share.shape[1], at : at + _TILE]
+
+        map_threads(add, starts)
+    map_threads(lambda at: _write(shard, at, tiles[at // _TILE]), starts)
+
+
+def _write(shard: Shard, at: int, planes: np.ndarray) -> None:
+    if not np.isfinite(planes[0]).all():
+        raise InputError("The engine's matrices hold NaN or infinite values.")
+    _store(np.ascontiguousarray(planes, np.float32), at, *shard.arrays()[2:])
+
+
+@numba.njit(cache=True, nogil=True)
+def _store(planes: np.ndarray, at: int, first: np.ndarray, rest: np.ndarray) -> None:
+    for j in range(planes.shape[1]):
+        first[at + j] = planes[0, j]
+    for k in range(len(rest)):
+        to_bfloat16(planes[k + 1], rest[k, at:])
+
+
+@numba.njit(cache=True, nogil=True)
+def _above(
+    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, floor: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    values, columns, starts = np.empty_like(data), np.empty_like(indices), np.zeros_like(indptr)
+    n = 0
+    for row in range(len(indptr) - 1):
+        for j in range(np.uintp(indptr[row]), np.uintp(indptr[row + 1])):
+            values[np.uintp(n)], columns[np.uintp(n)] = data[j], indices[j]
+            n += abs(data[j]) > floor
+        starts[row + 1] = n
+    return values[:n], columns[:n], starts
+
+
+@numba.njit(cache=True, nogil=True)
+def _on_pattern(
+    data: np.ndarray,
+    indices: np.ndarray,
+    indptr: np.ndarray,
+    n_spots: int,
+    pattern_indptr: np.ndarray,
+    pattern_indices: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    dense = np.zeros(n_spots, np.float32)
+    for row in range(len(indptr) - 1):
+        own = range(np.uintp(indptr[row]), np.uintp(indptr[row + 1]))
+        for j in own:
+            dense[np.uint32(indices[j])] = data[j]
+        for j in range(np.uintp(pattern_indptr[row]), np.uintp(pattern_indptr[row + 1])):
+            out[j] = dense[np.uint32(pattern_indices[j])]
+        for j in own:
+            dense[np.uint32(indices[j])] = 0

@@ -1,0 +1,130 @@
+"""One round of the solver: L-BFGS on a working copy, then the multiplier step."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchplan.solve.focus import Focus, full_gradient
+from torchplan.solve.lbfgs import BoundedLBFGS
+from torchplan.solve.penalties import Penalty, Role
+from torchplan.terms.term_set import Coefs, TermSet
+
+_SPARE_SPOTS = 0.1  # beside the spots in use, this share more may enter in a round
+_MARGIN_GRAINS = 0.5
+_MARGIN_MOVES = 2.0
+_MARGIN_DECAY = 0.6
+
+
+class Descent:
+    """The weights, the multipliers of every term, and how far each dose has lately moved.
+
+    The weights are float64; the terms are computed in their own dtype.
+    """
+
+    def __init__(self, terms: TermSet, start: Tensor, iterations: int, basis: Tensor) -> None:
+        self.terms, self._like = terms, terms.readings[0].value[:0]
+        self._column_norms = sum(
+            stack.squared(range(1)).adjoint(self._like.new_ones(stack.n_rows, 1))
+            for stack in terms.stacks.values()
+        ).sqrt()
+        seen = self._column_norms > 0
+        self.weights = (start.to(seen.device, torch.float64) * seen).requires_grad_()
+        self.lower = torch.zeros_like(self.weights)
+        self.upper = self.lower.masked_fill(seen, float("inf"))
+        self.optimizer = BoundedLBFGS([self.weights], iterations)
+        self.gradient_norm = 0.0
+        self._coefs: Coefs | None = terms.refresh(self.cast, basis)
+        self.moves = [torch.full_like(r.value, 20 * terms.grain_gy) for r in terms.readings]
+        self.multipliers = [torch.zeros_like(t.excess(d)) for t, d in zip(terms.terms, terms.doses)]
+
+    @property
+    def cast(self) -> Tensor:
+        """The weights in the terms' dtype, without autograd."""
+        return self.weights.detach().to(self._like.dtype)
+
+    def penalties(self, roles: Sequence[Role], force: float, reach: float) -> list[Penalty]:
+        terms, multipliers = self.terms.terms, self.multipliers
+        return [Penalty(r, terms[r.index], multipliers[r.index], force, reach) for r in roles]
+
+    def descend(self, penalties: Sequence[Penalty], iterations: int) -> None:
+        """Move the weights, and update the multipliers. Refresh afterwards."""
+        terms, weights, group = self.terms, self.weights, self.optimizer.param_groups[0]
+        coefs = self._coefs or terms.coefs(self.cast)
+        gradient, forces = full_gradient(terms, penalties, self.cast, coefs)
+        columns = self._columns(gradient)
+        margins = [_MARGIN_GRAINS * terms.grain_gy + _MARGIN_MOVES * move for move in self.moves]
+        focus = Focus(terms, penalties, margins, columns)
+
+        def closure() -> Tensor:
+            loss = focus(weights.to(self._like.dtype))
+            loss.backward()
+            return loss
+
+        group["lower"], group["upper"] = self.lower, self.upper.where(columns, 0)
+        group["scale"], group["max_iter"] = self._scale(focus, forces, columns), iterations
+        self.optimizer.step(closure)
+        with torch.no_grad():
+            for penalty, doses in zip(penalties, focus.doses(self.cast), strict=True):
+                self.multipliers[penalty.index] = penalty.next_multipliers(doses)
+
+    def _columns(self, gradient: Tensor) -> Tensor:
+        """The spots in use, those that want to be, and the next most willing."""
+        weights, allowed = self.weights.detach(), self.upper > 0
+        free = allowed & ((weights > self.lower) | (gradient < 0))
+        self.gradient_norm = float(gradient[free].norm())
+        columns = free | (weights > 0)
+        reluctance = (gradient / self._column_norms).masked_fill(columns | ~allowed, float("inf"))
+        spare = min(int(_SPARE_SPOTS * int(columns.sum())) + 10, len(columns))
+        columns[reluctance.topk(spare, largest=False).indices] = True
+        return columns & allowed
+
+    def _scale(self, focus: Focus, forces: Sequence[Tensor], columns: Tensor) -> Tensor:
+        curvature = focus.curvature(forces, self.cast).double()
+        typical = float(curvature[columns].mean()) if columns.any() else 0.0
+        return (curvature / (typical or 1.0) + SCALE_FLOOR).rsqrt()
+
+    def refresh(self, basis: Tensor | None, damping: float, fine: bool) -> None:
+        """See `TermSet.refresh`."""
+        before = [reading.value for reading in self.terms.readings]
+        self._coefs = self.terms.refresh(self.cast, basis, damping, fine)
+        for index, (reading, old) in enumerate(zip(self.terms.readings, before, strict=True)):
+            known = len(self.moves[index])
+            move = (reading.value - old)[:known].abs()
+            move = move + move.square().mean().sqrt()
+            move = move.maximum(_MARGIN_DECAY * self.moves[index])
+            self.moves[index] = torch.cat([move, move.max().expand(len(old) - known)])
+
+    def make_room(self, index: int) -> None:
+        """Give idle multipliers to the voxels that a term has gained."""
+        old = self.multipliers[index]
+        count = len(self.terms.terms[index].places) - len(old)
+        self.multipliers[index] = torch.cat([old, old.new_zeros(count)])
+
+    def snap(self, least: float, off_below: float, on_above: float) -> None:
+        """For good, switch off the spots below one weight and hold those above another at `least`."""
+        with torch.no_grad():
+            self.upper = self.upper.masked_fill(self.weights < off_below, 0)
+            self.lower = self.lower.masked_fill(self.weights >= on_above, least)
+            self.weights.clamp_(self.lower, self.upper)
+
+    def state(self) -> dict[str, Tensor]:
+        """The tensors that the next round depends on. They are not copies."""
+        state = {"weights": self.weights.detach(), "lower": self.lower, "upper": self.upper}
+        state |= {f"terms.{name}": value for name, value in self.terms.state_dict().items()}
+        state |= {f"moves.{index}": move for index, move in enumerate(self.moves)}
+        state |= {f"multipliers.{index}": own for index, own in enumerate(self.multipliers)}
+        return state | {
+            name: self.optimizer.state[self.weights][name] for name in ("pairs", "stamps")
+        }
+
+    def load_state(self, state: dict[str, Tensor], iterations: int) -> None:
+        self.moves = [torch.zeros_like(reading.value) for reading in self.terms.readings]
+        for name, own in self.state().items():
+            if name not in state or state[name].shape != own.shape:
+                raise ValueError(f"the state's {name} does not fit this problem")
+            own.copy_(state[name])
+        self.optimizer.state[self.weights]["iterations"], self._coefs = iterations, None
+
+
+SCALE_FLOOR = 0.03

@@ -1,0 +1,50 @@
+"""What the solver reports: each round, and the plan."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from torch import Tensor
+
+Status = Literal["converged", "iteration_limit", "infeasible"]
+
+
+@dataclass(frozen=True)
+class Round:
+    """The state after a few L-BFGS iterations and a refresh. Terms go by their descriptions.
+
+    `percentile_change` is each structure's relative L2 change at the last sampling.
+    """
+
+    index: int
+    iterations: int
+    stage: str
+    objective: float
+    terms: dict[str, float]
+    violations_gy: dict[str, float]
+    gradient_norm: float
+    percentile_change: dict[str, float]
+    deltas: dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Spot `weights` [n_spots] in the engine's units, and how the solve ended.
+
+    `terms` are the objectives' values without their weights. `objective` is their weighted sum, or
+    a wish-list's last level. After a wish-list, `equivalent_weights` give each objective the weight
+    with which one weighted sum has the same optimum.
+    """
+
+    weights: Tensor
+    status: Status
+    message: str
+    objective: float
+    terms: dict[str, float]
+    violations_gy: dict[str, float]
+    feasible: bool
+    iterations: int
+    equivalent_weights: list[float] | None = None
+
+    @property
+    def max_violation_gy(self) -> float:
+        return max(self.violations_gy.values(), default=0.0)

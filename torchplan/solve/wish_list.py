@@ -1,0 +1,79 @@
+"""Which term is an objective and which a constraint, at each level of a wish-list.
+
+A weighted sum is a wish-list of one level.
+"""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchplan.solve.penalties import Role
+from torchplan.terms.measures import Quadratic, Term
+
+_UNIT_SHARE = 0.1  # of a small bound: keeps its tolerance well within its relaxation
+_LEAST_UNIT_GRAINS = 0.05
+
+
+class WishList:
+    """The first `n_objectives` of the terms are objectives. Equal priorities are summed."""
+
+    def __init__(
+        self, terms: Sequence[Term], n_objectives: int, relaxation_percent: float, grain_gy: float
+    ) -> None:
+        self._terms, self._n_objectives, self._grain_gy = terms, n_objectives, grain_gy
+        self._relaxation = relaxation_percent / 100
+        priorities = [term.spec.priority or 0 for term in terms[:n_objectives]]
+        self.levels = [
+            [index for index, own in enumerate(priorities) if own == priority]
+            for priority in sorted(set(priorities))
+        ] or [[]]
+
+    def roles(self, level: int, bounds_gy: dict[int, float]) -> list[Role]:
+        """The level's objectives, the earlier ones within their bounds, and the constraints."""
+        roles = []
+        for index in self.levels[level]:
+            term = self._terms[index]
+            weight = 1.0 if term.spec.weight is None else term.spec.weight
+            # Aim past the goal, so that a goal that can be reached survives its relaxation.
+            aim = 0.0
+            if level < len(self.levels) - 1 and not isinstance(term, Quadratic):
+                aim = term.sign * float(term.level) * (1 / self._factor(term) - 1)
+            if weight:
+                roles.append(Role(index, weight, aim, self._grain_gy))
+        limits = dict.fromkeys(range(self._n_objectives, len(self._terms)), 0.0)
+        for index, bound in {**bounds_gy, **limits}.items():
+            roles.append(Role(index, None, bound, self._unit_gy(index, bound)))
+        return roles
+
+    def _factor(self, term: Term) -> float:
+        return 1 + term.sign * self._relaxation
+
+    def _unit_gy(self, index: int, bound_gy: float) -> float:
+        term = self._terms[index]
+        if isinstance(term, Quadratic):
+            size = bound_gy + (term.spec.limit or 0.0)
+        elif index < self._n_objectives:
+            size = abs(float(term.level) + term.sign * bound_gy)
+        else:
+            return self._grain_gy
+        return min(max(_UNIT_SHARE * size, _LEAST_UNIT_GRAINS * self._grain_gy), self._grain_gy)
+
+    def relaxed_gy(self, index: int, doses: Tensor) -> float:
+        """The excess that a finished objective may keep: its result, relaxed."""
+        term = self._terms[index]
+        excess, level = float(term.excess(doses).max()), float(term.level)
+        if isinstance(term, Quadratic):
+            return excess * (1 + self._relaxation) ** 0.5
+        return max(term.sign * ((level + term.sign * excess) * self._factor(term) - level), 0.0)
+
+    def equivalent_weights(
+        self, multipliers: Sequence[Tensor], doses: Sequence[Tensor]
+    ) -> list[float]:
+        """The last level's multipliers as weights of the objectives, the largest being 1."""
+        weights = []
+        for index, term in enumerate(self._terms[: self._n_objectives]):
+            weight = float(multipliers[index].sum()) / term.scale
+            if isinstance(term, Quadratic):  # the multiplier belongs to the root
+                weight /= 2 * float(term.excess(doses[index]))
+            weights.append(1.0 if index in self.levels[-1] else weight)
+        return [weight / max(weights) for weight in weights]

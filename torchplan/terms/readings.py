@@ -1,0 +1,168 @@
+"""Readings of the errors: from a row's dose coefficients to one dose.
+
+`forward` is good for any weights. `local` is what the solver descends: a smooth function that
+equals the reading at the weights of the last `refresh`.
+"""
+
+import copy
+import math
+from statistics import NormalDist
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from torchplan.influence.build import Kind
+
+# Doses in this file are in grains: a sixtieth of the prescription, so about 1 Gy.
+_SPREAD_FLOOR = 0.1
+_SOFTNESS = 0.25
+_LEAST_LOG_SHARE = -5.0
+_MOST_DELTA = 3.0
+
+
+class Reading(nn.Module):
+    """Plane 0 of some `rows` [n] of a stack: the nominal dose, or the expected one.
+
+    Every buffer has one entry for each row. `value` is the exact reading at the last refresh.
+    """
+
+    rows: Tensor
+    value: Tensor
+
+    def __init__(self, kind: Kind, rows: Tensor) -> None:
+        super().__init__()
+        self.kind = kind
+        self.register_buffer("rows", rows, persistent=False)
+        self._add_state("value")
+
+    def _add_state(self, name: str, *shape: int) -> None:
+        self.register_buffer(name, torch.zeros(len(self.rows), *shape, dtype=torch.float32))
+
+    def forward(self, coefs: Tensor) -> Tensor:
+        """Coefficients [..., n, k] to doses [..., n]."""
+        return coefs[..., 0]
+
+    def local(self, coefs: Tensor) -> Tensor:
+        return self.forward(coefs)
+
+    def refresh(self, coefs: Tensor) -> None:
+        """Fit `local` at these coefficients [n, K]."""
+        self.value = self.forward(coefs)
+
+    def extend(self, rows: Tensor) -> None:
+        """Read more rows. Their state is blank until the next refresh."""
+        for name, state in self.named_buffers():
+            blank = state.new_zeros(len(rows), *state.shape[1:])
+            setattr(self, name, torch.cat([state, rows.to(state) if name == "rows" else blank]))
+
+    def subset(self, index: Tensor) -> Self:
+        """A copy that reads only the rows at these places."""
+        part = copy.copy(self)
+        part._buffers = {name: state[index] for name, state in self.named_buffers()}
+        return part
+
+
+class WorstCase(Reading):
+    """The highest (`sign` 1) or lowest (-1) dose over the robust scenarios.
+
+    `local` is a soft maximum whose scenario weights carry over between refreshes. This is the
+    exponential method of multipliers: it ends at the hard maximum without ever being sharp.
+    """
+
+    log_shares: Tensor
+    offset: Tensor
+
+    def __init__(self, rows: Tensor, scenarios: int, sign: float, grain_gy: float) -> None:
+        super().__init__("robust", rows)
+        self.sign, self._softness_gy = sign, _SOFTNESS * grain_gy
+        self._add_state("log_shares", scenarios)
+        self._add_state("offset")
+
+    def forward(self, coefs: Tensor) -> Tensor:
+        return coefs[..., 0] + self.sign * (self.sign * coefs[..., 1:]).amax(-1).relu()
+
+    def _logits(self, coefs: Tensor) -> Tensor:
+        differences = nn.functional.pad(coefs[..., 1:], (1, 0))
+        return self.log_shares.add(differences, alpha=self.sign / self._softness_gy)
+
+    def local(self, coefs: Tensor) -> Tensor:
+        soft = self._logits(coefs).logsumexp(-1)
+        return (coefs[..., 0] + self.offset).add(soft, alpha=self.sign * self._softness_gy)
+
+    def refresh(self, coefs: Tensor) -> None:
+        super().refresh(coefs)
+        self.log_shares = self._logits(coefs).log_softmax(-1).clamp(min=_LEAST_LOG_SHARE)
+        self.offset = self.offset + self.value - self.local(coefs)
+
+
+class Percentile(Reading):
+    """mean + delta * spread + correction . coefficients + offset.
+
+    The spread is the norm of coefficients 1 to `planes` - 1, with the others frozen in `floor`.
+    Delta and the offset restore the sampled percentile. The correction, if a gradient is given,
+    restores the percentile's own gradient, and the spread is left to supply curvature.
+    With `plain`, it is mean + delta * spread alone and delta is unbounded, as published.
+    """
+
+    delta: Tensor
+    floor: Tensor
+    offset: Tensor
+    correction: Tensor
+    fitted: Tensor
+
+    def __init__(
+        self, rows: Tensor, percent: float, planes: int, size: int, grain_gy: float, plain: bool
+    ) -> None:
+        super().__init__("expanded", rows)
+        self.percent, self.planes, self.plain = percent, planes, plain
+        self._floor_gy = 1e-6 * grain_gy if plain else _SPREAD_FLOOR * grain_gy
+        self._normal = NormalDist().inv_cdf(percent / 100)
+        for name in ("delta", "floor", "offset", "fitted"):
+            self._add_state(name)
+        self._add_state("correction", size)
+        self.delta += self._normal
+
+    def _spread(self, coefs: Tensor) -> Tensor:
+        live = coefs[..., 1 : self.planes]
+        return ((live * live).sum(-1) + self.floor + self._floor_gy**2).sqrt()
+
+    def forward(self, coefs: Tensor) -> Tensor:
+        doses = torch.addcmul(coefs[..., 0] + self.offset, self.delta, self._spread(coefs))
+        if self.correction.shape[-1]:
+            doses = doses + (coefs * self.correction).sum(-1)
+        return doses
+
+    def refresh(self, coefs: Tensor) -> None:
+        """Nothing is sampled here: see `fit`."""
+        self.value = self.forward(coefs)
+
+    def fit(self, coefs: Tensor, value: Tensor, gradient: Tensor | None, damping: float) -> None:
+        """Move towards the sampled percentile [..., n] and its `gradient` [n, K] at `coefs`.
+
+        Over a batch of coefficients [..., n, k], the fit is to the mean.
+        """
+
+        def mean(values: Tensor) -> Tensor:
+            return values.reshape(-1, len(self.rows)).mean(0) if values.ndim > 1 else values
+
+        step = torch.where(self.fitted > 0, damping, 1.0).to(coefs.dtype)
+        self.fitted = torch.ones_like(self.fitted)
+        self.floor = mean(coefs[..., self.planes :].square().sum(-1))
+        spread = self._spread(coefs)
+        delta = mean(value - coefs[..., 0]) / mean(spread)
+        if not self.plain:
+            side = math.copysign(1, self._normal)
+            reach = max(_MOST_DELTA, 2 * abs(self._normal))
+            delta = side * (side * delta).clamp(abs(self._normal) / 2, reach)
+        self.delta = self.delta.lerp(delta, step)
+        if gradient is not None:
+            missing = gradient.clone()
+            missing[:, 0] = 0
+            missing[:, 1 : self.planes] -= (self.delta / spread)[:, None] * coefs[
+                :, 1 : self.planes
+            ]
+            self.correction = self.correction.lerp(missing, step[:, None])
+        if not self.plain:
+            self.offset = self.offset + mean(value - self.forward(coefs))
+        self.value = mean(value)
