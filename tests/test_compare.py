@@ -52,6 +52,11 @@ def test_a_volume_goal_scales_through_its_dose():
     assert comparison.organ_total_gy == 0
 
 
+def test_a_metric_with_several_goals_counts_once():
+    goals = [goal("Organ", "max", at, at_most=70) for at in ("worst-case", "P90", "P99")]
+    assert compare(goals, "none").organ_total_gy == pytest.approx(7 + norm.ppf(0.9), abs=0.01)
+
+
 def test_a_goal_that_both_plans_gave_up_does_not_set_the_scale():
     comparison = compare([goal("Organ", "D40%", "P95", at_most=7), organ_goal(58)])
     assert comparison.scale == "coverage"

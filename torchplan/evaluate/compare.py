@@ -141,12 +141,9 @@ def compare_plans(
         raise InputError("scaling to an organ needs a goal with at_most on an organ")
 
     organ_goals = [goal for goal in goals if goal.structure != target and goal.upper]
-    organs = [
-        (goal.structure, goal.metric, goal.at if goal.at.kind == "percentile" else ORGAN_AT)
-        for goal in organ_goals
-        if goal.metric.kind != "mean"
-    ]
-    if organ_metrics is not None:
+    if organ_metrics is None:
+        organs = _organ_rows(organ_goals)
+    else:
         organs = [(resolve(name), metric, ORGAN_AT) for name, metric in organ_metrics]
     if mean_structures is None:
         mean_structures = [goal.structure for goal in organ_goals]
@@ -190,6 +187,13 @@ def compare_plans(
         means=table(means),
         notes=notes,
     )
+
+
+def _organ_rows(goals: Sequence[Goal]) -> list[_Row]:
+    """One row for each DVH metric, even if goals share it, so that the total counts it once."""
+    percentiles = {(g.structure, g.metric): g.at for g in goals[::-1] if g.at.kind == "percentile"}
+    pairs = dict.fromkeys((g.structure, g.metric) for g in goals if g.metric.kind != "mean")
+    return [(*pair, percentiles.get(pair, ORGAN_AT)) for pair in pairs]
 
 
 def _in_courses_of(first: PlanDose, second: PlanDose) -> PlanDose:

@@ -43,7 +43,7 @@ def volume_band(dose: PlanDose, structure: str, levels_gy: np.ndarray) -> np.nda
     for start in range(0, len(coefs), step):
         doses = np.sort((basis @ coefs[start : start + step].T).clip(0), axis=1)
         below += [np.searchsorted(row, levels) for row in doses]
-    return np.percentile(100 * (1 - below / len(moving)), BAND_PERCENTS, axis=0)
+    return np.percentile(100 * (1 - below / (len(fixed) + len(coefs))), BAND_PERCENTS, axis=0)
 
 
 def shown_structures(evaluation: Evaluation, target: str) -> list[str]:

@@ -100,7 +100,7 @@ class _Planes:
             axes.imshow(
                 image, origin="lower", extent=(left, right, low, high), interpolation="bilinear"
             )
-        halo = [patheffects.withStroke(linewidth=2.3, foreground="white", alpha=0.7)]
+        halo = [patheffects.withStroke(linewidth=2.8, foreground="white", alpha=0.9)]
         for name, colour in reversed(self.colours.items()):
             mask = self.patient.structures[name].ravel()[voxels]
             if mask.any():
