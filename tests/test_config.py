@@ -126,7 +126,10 @@ REFUSED = [
     (edited("beams:\n  - {gantry: 60}\n", ""), "beams is missing"),
     (CLEAN + "engine: {python: 'a:b'}", "beams would do nothing"),
     (CLEAN + "engine: {matrices: m, machine: x.mat}", "machine sets up the built-in engine"),
-    (CLEAN + "robust: {setup_mm: 2}", "robust would do nothing"),
+    (
+        edited("beams:\n  - {gantry: 60}", "engine: {matrices: m}\nrobust: {setup_mm: 2}"),
+        "robust would do nothing",
+    ),
     (CLEAN + "plan: {dicom: plan.dcm}", "beams would do nothing"),
     (edited("setup_sd_mm", "random_setup_sd_mm"), "needs prescription.fractions"),
     (CLEAN + "goals: [{structure: A, metric: V40Gy, at_most: 5 Gy}]", "share of the volume"),

@@ -1,6 +1,8 @@
 """A config that plans in about a second: Gaussian blobs of dose in the water box."""
 
 import json
+from contextlib import contextmanager
+from unittest import mock
 
 from click.testing import CliRunner
 
@@ -58,6 +60,16 @@ def torchplan(*arguments, status=0):
     result = CliRunner().invoke(main, [str(word) for word in arguments], catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result
+
+
+@contextmanager
+def without_figures():
+    """Drawing takes most of a toy run's time, and few tests look at the result."""
+    with (
+        mock.patch("torchplan.pipeline.board.Pictures._draw"),
+        mock.patch("torchplan.pipeline.results.write_report"),
+    ):
+        yield
 
 
 def summary_of(folder):

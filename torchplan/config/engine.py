@@ -70,7 +70,9 @@ def _pencil_beam(
                 target,
                 beams,
                 config.spots,
-                errors=expansion.screening_errors,
+                errors=np.concatenate(
+                    [expansion.screening_errors, expansion.model.robust_errors()]
+                ),
                 machine=machine,
                 hu_table=hu_table,
             )

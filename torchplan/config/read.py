@@ -88,7 +88,7 @@ def resolved(config: Config) -> dict[str, Any]:
         data["spots"] = {"min_weight": config.spots.min_weight}
     for key in OPTIMISATION_KEYS if config.plan else ():
         del data[key]
-    if not config.has_worst_case:
+    if not config.reads_robust:
         del data["robust"]
     return {key: value for key, value in data.items() if value not in ([], {})}
 

@@ -72,7 +72,7 @@ class Config(Section):
             self._check_planning()
         if any(self.uncertainty.random_setup_sd_mm) and self.prescription.fractions is None:
             raise ValueError("uncertainty.random_setup_sd_mm needs prescription.fractions")
-        if self.robust != RobustSection() and not self.has_worst_case:
+        if self.robust != RobustSection() and not self.reads_robust:
             raise ValueError("robust would do nothing: no term or goal has at: worst-case")
         return self
 
@@ -101,6 +101,11 @@ class Config(Section):
     def has_worst_case(self) -> bool:
         entries: list[TermEntry | GoalEntry] = [*self.objectives, *self.constraints, *self.goals]
         return any(entry.at.kind == "worst-case" for entry in entries)
+
+    @property
+    def reads_robust(self) -> bool:
+        """Placed spots cover the robust scenarios too, so that both kinds of plan share them."""
+        return self.has_worst_case or bool(self.beams)
 
     @contextmanager
     def blame(self, *place: str | int) -> Iterator[None]:

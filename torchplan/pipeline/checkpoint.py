@@ -48,7 +48,12 @@ class Checkpoint(Callback):
 
     def restore(self, planner: "Planner") -> None:
         if self._state is not None:
-            planner.load_state(self._state)
+            try:
+                planner.load_state(self._state)
+            except (ValueError, KeyError, TypeError) as error:
+                raise InputError(
+                    f"{self.path} does not fit this problem ({error}); start over with --overwrite"
+                ) from error
         self._state, self._started = None, time.monotonic()
 
     def on_train_batch_end(

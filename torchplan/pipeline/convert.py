@@ -27,7 +27,8 @@ def probabilistic_config(config: Config, equivalent_weights: Sequence[float] | N
     if not config.has_worst_case and not is_wish_list:
         raise InputError("nothing to convert: the run has no worst-case entry and no wish-list")
     data = resolved(config)
-    data.pop("robust", None)
+    if not config.beams:
+        data.pop("robust", None)
     entries: list[tuple[TermEntry | GoalEntry, dict]] = [
         pair
         for section in ("objectives", "constraints", "goals")
