@@ -1,0 +1,65 @@
+"""How the losses weigh a problem's terms."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchplan.case import Case
+from torchplan.errors import InputError
+from torchplan.nn.precision import FullPrecision, checked
+from torchplan.terms.measures import Term
+
+Numbers = Sequence[float] | Tensor
+
+_PENALTY_RATIO = 30.0
+
+
+def objective_weights_of(case: Case, given: Numbers | None) -> Tensor:
+    """One weight for each objective [n_objectives], float64: those `given`, or the case's."""
+    if given is None and case.is_wish_list:
+        raise InputError(
+            "A wish-list has priorities, not weights. Pass objective_weights, for example "
+            "problem.solve().equivalent_weights."
+        )
+    values = [term.weight for term in case.objectives] if given is None else given
+    weights = checked(values, "objective_weights", (len(case.objectives),), torch.float64)
+    if weights.ndim != 1 or not (weights.isfinite() & (weights >= 0)).all():
+        raise InputError("objective_weights must be one vector, finite and not negative.")
+    return weights.detach().cpu().clone()
+
+
+def violation(excess: Tensor) -> Tensor:
+    """A constraint as a loss [...]: the mean square, in Gy², of its positive `excess` [..., m]."""
+    return excess.relu().square().mean(-1)
+
+
+def loss_of(term: Term, doses: Tensor) -> Tensor:
+    """A term without its weight, [...]."""
+    is_constraint = term.spec.weight is None and term.spec.priority is None
+    return violation(term.excess(doses)) if is_constraint else term(doses)
+
+
+class WeightedSum(FullPrecision):
+    """`term_weights` has the weight of each of the case's terms `chosen`, objectives first."""
+
+    term_weights: Tensor
+
+    def __init__(
+        self,
+        case: Case,
+        chosen: Sequence[int],
+        objective_weights: Numbers | None,
+        penalty: float | None,
+    ) -> None:
+        super().__init__()
+        weights = objective_weights_of(case, objective_weights)
+        if penalty is None:
+            penalty = _PENALTY_RATIO * (float(weights.sum()) or 1.0)
+        if not 0 <= penalty < float("inf"):
+            raise InputError(f"The penalty must be finite and not negative, not {penalty}.")
+        weights = torch.cat([weights, weights.new_full((len(case.constraints),), penalty)])
+        self.register_buffer("term_weights", weights[list(chosen)].float())
+
+    def _total(self, terms: dict[str, Tensor]) -> Tensor:
+        return (torch.stack(list(terms.values()), -1) * self.term_weights).sum(-1)
