@@ -105,6 +105,7 @@ def compare_dose(args):
 
 def plan_config(args):
     target = {"structure": "OuterTarget"}
+    core = {"structure": "Core", "metric": "D2%", "at_most": 35, "at": "P95"}
     return {
         "patient": {"matrad": str((args.folder / "TG119.mat").resolve())},
         "prescription": {"target": "OuterTarget", "dose_gy": 50},
@@ -116,11 +117,11 @@ def plan_config(args):
             {**target, "type": "overdose", "dose": "105%", "at": "P90", "weight": 1},
             {"structure": "BODY", "type": "overdose", "dose": 30, "weight": 0.05},
         ],
-        "constraints": [{"structure": "Core", "type": "max", "dose": 35, "at": "P95"}],
+        "constraints": [{**core, "type": "dvh"}],
         "goals": [
             {**target, "metric": "D95%", "at_least": "90%", "at": "P10"},
             {**target, "metric": "D2%", "at_most": "110%", "at": "P90"},
-            {"structure": "Core", "metric": "D2%", "at_most": 35, "at": "P95"},
+            core,
         ],
     }
 
