@@ -28,6 +28,7 @@ _STATUS = {
         "The optimiser reached its iteration limit before it converged. A longer run may give a "
         "better plan.",
     ),
+    "evaluated": ("", "The plan was not optimised here."),
     "infeasible": ("bad", "The optimiser found no plan that meets all the constraints."),
 }
 
@@ -116,7 +117,8 @@ def _facts(evaluation: Evaluation, target: str, prescription_gy: float) -> dict[
 
 def _error_facts(model: ErrorModel) -> dict[str, str]:
     def millimetres(sd: float | tuple[float, ...]) -> str:
-        return ", ".join(f"{value:g}" for value in np.atleast_1d(sd)) + " mm"
+        x, y, z = np.broadcast_to(sd, 3)
+        return f"{x:g} mm" if x == y == z else f"{x:g}, {y:g} and {z:g} mm in x, y and z"
 
     facts = {
         "Systematic setup error": f"SD {millimetres(model.setup_sd_mm)}",
