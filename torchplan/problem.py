@@ -20,7 +20,8 @@ from torchplan.progress import Progress, silent
 from torchplan.solve.planner import Planner
 from torchplan.solve.results import Plan
 from torchplan.terms.layout import build_layout
-from torchplan.terms.term_set import METRIC_SAMPLE_FACTOR, TermSet
+from torchplan.terms.refresh import METRIC_SAMPLE_FACTOR
+from torchplan.terms.term_set import TermSet
 
 _SOLVER_SEED = 0
 

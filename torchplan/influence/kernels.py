@@ -4,6 +4,8 @@ The index array is read once for all planes. Rows go in small groups, four plane
 keeps the number of memory streams within what the prefetcher follows.
 """
 
+from collections.abc import Sequence
+
 import numba
 import numpy as np
 import torch
@@ -26,13 +28,17 @@ def adjoint(shard: Shard, grads: Tensor, out: Tensor) -> None:
     _adjoint(*shard.arrays(), grads.numpy(), out.numpy(), torch.get_num_threads())
 
 
-def compact(shard: Shard, rows: Tensor, columns: Tensor, planes: int, mixes: Tensor) -> Shard:
-    """See `Stack.compact`."""
-    arrays, parts = shard.arrays(), torch.get_num_threads()
-    kept, wanted = np.flatnonzero(rows.numpy()), columns.numpy().view(np.uint8)
-    indptr = np.append(0, np.cumsum(_count(*arrays[:2], kept, wanted, parts)))
-    out = Shard.blank(indptr, np.empty(indptr[-1], np.int32), planes + mixes.shape[1])
-    _compact(*arrays, kept, wanted, mixes.contiguous().numpy(), *out.arrays(), parts)
+def compact(blocks: Sequence[tuple[Shard, Tensor, Tensor]], columns: Tensor, planes: int) -> Shard:
+    """See `Stack.compact`. A block is a shard, its mask of rows and its mixes."""
+    parts, wanted = torch.get_num_threads(), columns.numpy().view(np.uint8)
+    jobs = [(s.arrays(), np.flatnonzero(rows.numpy()), mixes.numpy()) for s, rows, mixes in blocks]
+    counts = [_count(*arrays[:2], kept, wanted, parts) for arrays, kept, _ in jobs]
+    indptr = np.cumsum(np.concatenate([[0], *counts]))
+    out = Shard.blank(indptr, np.empty(indptr[-1], np.int32), planes + blocks[0][2].shape[1])
+    starts, *targets = out.arrays()
+    for arrays, kept, mixes in jobs:
+        _compact(*arrays, kept, wanted, mixes, starts, *targets, parts)
+        starts = starts[len(kept) :]
     return out
 
 
@@ -114,9 +120,7 @@ def _dots(
 
 
 @numba.njit(cache=True, nogil=True)
-def _mix(
-    rest: ndarray, plane: int, start: int, n: int, factors: ndarray, buffer: ndarray
-) -> None:
+def _mix(rest: ndarray, plane: int, start: int, n: int, factors: ndarray, buffer: ndarray) -> None:
     """Add to `buffer` a row's planes from `plane` on, each times its factor."""
     nothing = buffer.dtype.type(0)
     last, stride = len(factors) - 1, rest.shape[1]
@@ -163,7 +167,9 @@ def _adjoint(
                 start, n = np.intp(indptr[row]), np.intp(indptr[row + 1] - indptr[row])
                 for b in range(len(grads)):
                     if not _is_zero(grads[b, row]):
-                        _spread(indices, first, rest, start, n, grads[b, row], buffer, sums[part, b])
+                        _spread(
+                            indices, first, rest, start, n, grads[b, row], buffer, sums[part, b]
+                        )
     _add_parts(sums, out)
 
 
@@ -193,7 +199,9 @@ def _spread(
 
 
 @numba.njit(cache=True, parallel=True, nogil=True)
-def _count(indptr: ndarray, indices: ndarray, rows: ndarray, wanted: ndarray, parts: int) -> ndarray:
+def _count(
+    indptr: ndarray, indices: ndarray, rows: ndarray, wanted: ndarray, parts: int
+) -> ndarray:
     counts = np.empty(len(rows), np.int64)
     for part in numba.prange(parts):
         for i in range(part * len(rows) // parts, (part + 1) * len(rows) // parts):

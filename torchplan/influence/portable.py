@@ -1,5 +1,7 @@
 """The shard operations in plain torch, for any device and floating dtype."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -24,12 +26,16 @@ def adjoint(shard: Shard, grads: Tensor, out: Tensor) -> None:
         target.index_add_(0, shard.indices, (values * grad[rows]).sum(-1))
 
 
-def compact(shard: Shard, rows: Tensor, columns: Tensor, planes: int, mixes: Tensor) -> Shard:
-    """See `Stack.compact`."""
-    row_of = _row_of_entries(shard)
-    keep = rows[row_of] & columns[shard.indices]
-    values = shard.values(planes + mixes.shape[-1], torch.float32)[:, keep]
-    mixed = [(mix[row_of[keep]].T * values[planes:]).sum(0, True) for mix in mixes.unbind(1)]
-    counts = torch.bincount(row_of[keep], minlength=shard.n_rows)[rows]
-    indptr = torch.nn.functional.pad(counts.cumsum(0), (1, 0))
-    return Shard.of(indptr, shard.indices[keep], torch.cat([values[:planes], *mixed]))
+def compact(blocks: Sequence[tuple[Shard, Tensor, Tensor]], columns: Tensor, planes: int) -> Shard:
+    """See `Stack.compact`. A block is a shard, its mask of rows and its mixes."""
+    counts, indices, kept = [], [], []
+    for shard, rows, mixes in blocks:
+        row_of = _row_of_entries(shard)
+        keep = rows[row_of] & columns[shard.indices]
+        values = shard.values(planes + mixes.shape[2] * bool(mixes.shape[1]), mixes.dtype)[:, keep]
+        mixed = [(mix[row_of[keep]].T * values[planes:]).sum(0, True) for mix in mixes.unbind(1)]
+        counts.append(torch.bincount(row_of[keep], minlength=shard.n_rows)[rows])
+        indices.append(shard.indices[keep])
+        kept.append(torch.cat([values[:planes], *mixed]))
+    indptr = torch.nn.functional.pad(torch.cat(counts).cumsum(0), (1, 0))
+    return Shard.of(indptr, torch.cat(indices), torch.cat(kept, 1))

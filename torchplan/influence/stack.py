@@ -67,18 +67,15 @@ class Stack:
         return _Adjoint.apply(grads, self)
 
     def compact(self, rows: Tensor, columns: Tensor, planes: int, mixes: Tensor) -> "Stack":
-        """A copy of the chosen `rows` [n_rows] and first planes, zero outside `columns` [n_spots].
+        """One block of the chosen `rows` [n_rows] and first planes, zero outside `columns` [n_spots].
 
         `mixes` [n_rows, M, n_planes - planes] adds M planes: in each row, weighted sums of the
         planes that are left out.
         """
-        mixes = mixes.float()
-        return self._like(
-            [
-                code.compact(shard, rows[span], columns, planes, mixes[span])
-                for code, shard, span in self._blocks(mixes)
-            ]
-        )
+        mixes = mixes.float().contiguous()
+        found = list(self._blocks(mixes))
+        blocks = [(shard, rows[span], mixes[span]) for _, shard, span in found]
+        return self._like([found[0][0].compact(blocks, columns, planes)])
 
     def squared(self, planes: range) -> "Stack":
         """One plane: the sum of the squares of these planes."""

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchplan.solve.focus import Focus, full_gradient
+from torchplan.solve.focus import Focus, full_gradient, near_rows
 from torchplan.solve.lbfgs import BoundedLBFGS
 from torchplan.solve.penalties import Penalty, Role
 from torchplan.terms.term_set import Coefs, TermSet
 
 _SPARE_SPOTS = 0.1  # beside the spots in use, this share more may enter in a round
+_LEAST_CURVATURE = 0.03  # of the mean, in the preconditioner
 _MARGIN_GRAINS = 0.5
 _MARGIN_MOVES = 2.0
 _MARGIN_DECAY = 0.6
@@ -47,8 +48,11 @@ class Descent:
         terms, multipliers = self.terms.terms, self.multipliers
         return [Penalty(r, terms[r.index], multipliers[r.index], force, reach) for r in roles]
 
-    def descend(self, penalties: Sequence[Penalty], iterations: int) -> None:
-        """Move the weights, and update the multipliers. Refresh afterwards."""
+    def descend(self, penalties: Sequence[Penalty], iterations: int) -> list[Tensor]:
+        """Move the weights and update the multipliers. Refresh afterwards.
+
+        Returns each reading's mask of the rows that ended near their limit.
+        """
         terms, weights, group = self.terms, self.weights, self.optimizer.param_groups[0]
         coefs = self._coefs or terms.coefs(self.cast)
         gradient, forces = full_gradient(terms, penalties, self.cast, coefs)
@@ -56,17 +60,18 @@ class Descent:
         margins = [_MARGIN_GRAINS * terms.grain_gy + _MARGIN_MOVES * move for move in self.moves]
         focus = Focus(terms, penalties, margins, columns)
 
-        def closure() -> Tensor:
-            loss = focus(weights.to(self._like.dtype))
-            loss.backward()
+        def closure() -> float:
+            loss, gradient = focus.evaluate(self.cast)
+            weights.grad = gradient.double()
             return loss
 
         group["lower"], group["upper"] = self.lower, self.upper.where(columns, 0)
         group["scale"], group["max_iter"] = self._scale(focus, forces, columns), iterations
         self.optimizer.step(closure)
-        with torch.no_grad():
-            for penalty, doses in zip(penalties, focus.doses(self.cast), strict=True):
-                self.multipliers[penalty.index] = penalty.next_multipliers(doses)
+        doses = focus.doses(self.cast)
+        for penalty, own in zip(penalties, doses, strict=True):
+            self.multipliers[penalty.index] = penalty.next_multipliers(own)
+        return near_rows(terms, penalties, doses, [margin / 2 for margin in margins])
 
     def _columns(self, gradient: Tensor) -> Tensor:
         """The spots in use, those that want to be, and the next most willing."""
@@ -82,12 +87,14 @@ class Descent:
     def _scale(self, focus: Focus, forces: Sequence[Tensor], columns: Tensor) -> Tensor:
         curvature = focus.curvature(forces, self.cast).double()
         typical = float(curvature[columns].mean()) if columns.any() else 0.0
-        return (curvature / (typical or 1.0) + SCALE_FLOOR).rsqrt()
+        return (curvature / (typical or 1.0) + _LEAST_CURVATURE).rsqrt()
 
-    def refresh(self, basis: Tensor | None, damping: float, fine: bool) -> None:
+    def refresh(
+        self, basis: Tensor | None, damping: float, fine: bool, near: Sequence[Tensor] | None
+    ) -> None:
         """See `TermSet.refresh`."""
         before = [reading.value for reading in self.terms.readings]
-        self._coefs = self.terms.refresh(self.cast, basis, damping, fine)
+        self._coefs = self.terms.refresh(self.cast, basis, damping, fine, near)
         for index, (reading, old) in enumerate(zip(self.terms.readings, before, strict=True)):
             known = len(self.moves[index])
             move = (reading.value - old)[:known].abs()
@@ -125,6 +132,3 @@ class Descent:
                 raise ValueError(f"the state's {name} does not fit this problem")
             own.copy_(state[name])
         self.optimizer.state[self.weights]["iterations"], self._coefs = iterations, None
-
-
-SCALE_FLOOR = 0.03

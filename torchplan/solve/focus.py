@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchplan.influence.build import Kind
 from torchplan.influence.stack import Stack
+from torchplan.solve.fused import FusedLoss
 from torchplan.solve.penalties import Penalty
 from torchplan.terms.readings import Percentile, Reading
 from torchplan.terms.term_set import Coefs, TermSet, with_diagonal
@@ -39,6 +40,17 @@ def full_gradient(
     return torch.stack(grads).sum(0), forces
 
 
+def near_rows(
+    terms: TermSet, penalties: Sequence[Penalty], doses: Sequence[Tensor], margins: Sequence[Tensor]
+) -> list[Tensor]:
+    """Each reading's mask [n] of the rows where a penalty, at its doses, has less than the margin."""
+    near = [torch.zeros_like(margin, dtype=torch.bool) for margin in margins]
+    for penalty, own in zip(penalties, doses, strict=True):
+        reading, places = terms.reading_of[penalty.index], penalty.term.places
+        near[reading][places] |= (penalty.room(own) < margins[reading][places]) | (len(own) == 1)
+    return near
+
+
 class Focus:
     """The penalties' sum as a function of the weights, if only the `columns` [n_spots] move.
 
@@ -52,13 +64,8 @@ class Focus:
         margins: Sequence[Tensor],
         columns: Tensor,
     ) -> None:
-        self._penalties = penalties
-        near = [torch.zeros_like(margin, dtype=torch.bool) for margin in margins]
-        doses = terms.doses
-        for penalty in penalties:
-            reading, places = terms.reading_of[penalty.index], penalty.term.places
-            room = penalty.room(doses[penalty.index])
-            near[reading][places] |= (room < margins[reading][places]) | (len(places) == 1)
+        self._penalties, doses = penalties, terms.doses
+        near = near_rows(terms, penalties, [doses[p.index] for p in penalties], margins)
         self._live = [mask.nonzero()[:, 0] for mask in near]
         self._parts = [r.subset(live) for r, live in zip(terms.readings, self._live, strict=True)]
 
@@ -73,6 +80,14 @@ class Focus:
         self._slots = torch.cat([live + at for live, at in zip(self._live, starts, strict=False)])
         wanted = [p.term.places + starts[terms.reading_of[p.index]] for p in penalties]
         self._wanted, self._sizes = torch.cat(wanted), [len(places) for places in wanted]
+
+        self._fused: FusedLoss | None = None
+        if columns.is_cpu and terms.variance is None and all(s.tuned for s in self.stacks.values()):
+            moved = torch.arange(len(self._frozen)) + len(self._slots)
+            moved[self._slots] = torch.arange(len(self._slots))
+            parts = [part for part in self._parts if len(part.rows)]
+            places = [moved[own] for own in wanted]
+            self._fused = FusedLoss(self.stacks, parts, self._frozen, penalties, places)
 
     def _compact(self, terms: TermSet, kind: Kind, parts: list[Reading], columns: Tensor) -> None:
         stack, planes = terms.stacks[kind], terms.live_planes(kind)
@@ -114,6 +129,15 @@ class Focus:
     def __call__(self, weights: Tensor) -> Tensor:
         pairs = zip(self._penalties, self.doses(weights), strict=True)
         return torch.stack([penalty(doses) for penalty, doses in pairs]).sum()
+
+    def evaluate(self, weights: Tensor) -> tuple[float, Tensor]:
+        """The loss and its gradient [n_spots]: fused on the CPU, and otherwise by autograd."""
+        if self._fused:
+            return self._fused(weights.detach())
+        with torch.enable_grad():
+            leaf = weights.detach().requires_grad_()
+            loss = self(leaf)
+            return float(loss.detach()), torch.autograd.grad(loss, leaf)[0]
 
     def curvature(self, forces: Sequence[Tensor], like: Tensor) -> Tensor:
         """A guess at the Hessian's diagonal [n_spots]: a row's curvature goes with its force."""

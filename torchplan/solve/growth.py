@@ -36,7 +36,9 @@ def missing_voxels(
     for penalty in penalties:
         term, structure = penalty.term, penalty.term.spec.structure
         if type(term) is Term and structure:
-            voxels = np.setdiff1d(patient.voxels(structure), terms.voxels(penalty.index), True)
+            unsampled = patient.mask(structure).flatten()
+            unsampled[terms.voxels(penalty.index)] = False
+            voxels = np.flatnonzero(unsampled)
             if len(voxels):
                 ceiling = max(float(penalty.excess(doses[penalty.index]).max()), 0.0)
                 wanted[penalty.index] = penalty, voxels, ceiling * (penalty.weight is not None)
@@ -44,7 +46,7 @@ def missing_voxels(
         return {}
 
     engine, spots = builder.engine, weights.detach().cpu().numpy()
-    everywhere = np.unique(np.concatenate([voxels for _, voxels, _ in wanted.values()]))
+    everywhere = np.flatnonzero(np.bincount(np.concatenate([v for _, v, _ in wanted.values()])))
     points, expansion = patient.grid.points_mm(everywhere), builder.expansion
     nominal = scenario_doses(engine, points, expansion.model.nominal, spots)[0]
     near_gy, found = _NEAR_GRAINS * terms.grain_gy, {}

@@ -72,7 +72,8 @@ class BoundedLBFGS(torch.optim.Optimizer):
             place(x)
             param.grad = None
             with torch.enable_grad():
-                loss = float(closure().detach())
+                loss = closure()
+            loss = float(loss.detach() if isinstance(loss, Tensor) else loss)
             return loss, torch.zeros_like(x) if param.grad is None else param.grad * scale
 
         units = torch.stack([scale, 1 / scale])[:, None]

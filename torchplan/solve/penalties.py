@@ -45,7 +45,7 @@ class Penalty:
         idle = (self.cost or force or 1.0) * _IDLE_SHARE / len(multipliers) ** 0.5
         self._pull = multipliers.clamp(min=idle)
         self.stiffness = self._pull / (reach * role.unit_gy)
-        self._shift = multipliers / self.stiffness - self.bound
+        self.shift = multipliers / self.stiffness - self.bound
 
     @property
     def is_smooth(self) -> bool:
@@ -60,7 +60,7 @@ class Penalty:
     def __call__(self, doses: Tensor) -> Tensor:
         if self.is_smooth:
             return self.cost * self.term(doses)
-        shifted = self.term.local_excess(doses) + self._shift
+        shifted = self.term.local_excess(doses) + self.shift
         ceiling = self._ceiling(shifted.detach())
         over = (shifted - ceiling).relu() if ceiling else shifted.relu()
         return 0.5 * torch.dot(over * self.stiffness, over) + self.cost * ceiling
@@ -84,7 +84,7 @@ class Penalty:
         """The multiplier step, at the end of a round."""
         if self.is_smooth:
             return self.multipliers
-        shifted = self.term.local_excess(doses) + self._shift
+        shifted = self.term.local_excess(doses) + self.shift
         pull = self.stiffness * (shifted - self._ceiling(shifted)).relu()
         return pull if self.weight else pull.minimum(_MOST_GROWTH * self._pull)
 
@@ -116,5 +116,5 @@ class Penalty:
 
     def room(self, doses: Tensor) -> Tensor:
         """How far each dose [n] is from mattering."""
-        ceiling = 0.0 if self.is_smooth else self._ceiling(self.term.excess(doses) + self._shift)
-        return self.term.room(doses, ceiling - self._shift)
+        ceiling = 0.0 if self.is_smooth else self._ceiling(self.term.excess(doses) + self.shift)
+        return self.term.room(doses, ceiling - self.shift)

@@ -13,7 +13,7 @@ from torchplan.solve.descent import Descent
 from torchplan.solve.growth import grow, missing_voxels
 from torchplan.solve.penalties import Penalty
 from torchplan.solve.results import Plan, Round, Status
-from torchplan.solve.schedule import FEASIBLE_TOLERANCES, Pace, Schedule, Standing
+from torchplan.solve.schedule import FEASIBLE_TOLERANCES, STAGES, Pace, Schedule, Standing
 from torchplan.solve.standing import Ledger
 from torchplan.solve.stopping import PercentileHistory
 from torchplan.solve.wish_list import WishList
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from torchplan.case import Case
     from torchplan.influence.build import Builder
 
-_COARSE_SAMPLES = 4  # times fewer
 _FIRST_LOOK_ROUND = 3
+_LAST_LOOK_TOLERANCES = 1.25  # for the refresh of every row with every sample, before a stop
 _FORCE_DECAY = 0.5
 _LEAST_FORCE = 1e-4
 _SNAPS = ((0.25, 0.75), (0.5, 0.5))  # shares of the least weight: off below, on above
@@ -72,9 +72,7 @@ class Planner:
 
     @property
     def _samples(self) -> Tensor:
-        return self._basis[
-            : len(self._basis) // (1 if self._schedule.pace.fine else _COARSE_SAMPLES)
-        ]
+        return self._basis[: len(self._basis) // self._schedule.thinning]
 
     def penalties(self) -> list[Penalty]:
         """The current level's objectives and constraints, with their multipliers."""
@@ -86,20 +84,20 @@ class Planner:
         doses, aims = self.terms.doses, [p for p in self.penalties() if p.weight]
         return sum(p.force(doses[p.index]) if p.is_smooth else p.cost for p in aims)
 
-    def _refresh(self, sample: bool) -> Standing:
+    def _refresh(self, sample: bool, near: list[Tensor] | None = None) -> Standing:
         basis = self._samples if sample else None
-        self._descent.refresh(basis, self._settings.damping, self._schedule.pace.fine)
+        self._descent.refresh(basis, self._settings.damping, self._schedule.pace.stage > 0, near)
         return self._ledger.standing(self.penalties(), self._place.force)
 
     def step(self) -> Round:
         """One round."""
         place, schedule, stage = self._place, self._schedule, self._stage()
         left = self._settings.max_iterations - self.optimizer.iterations
-        self._descent.descend(self.penalties(), max(1, min(self._settings.refresh_every, left)))
+        near = self._descent.descend(self.penalties(), min(self._settings.refresh_every, left))
         place.rounds += 1
 
         holding = schedule.pace.holding
-        before = now = self._refresh(sample=not holding)
+        before = now = self._refresh(not holding, None if schedule.published else near)
         if not np.isfinite(now.merit):
             raise InputError("The objective overflowed: its weights or the doses are too large.")
         floors = _FORCE_DECAY * place.force, _LEAST_FORCE * place.first_force
@@ -111,8 +109,11 @@ class Planner:
             schedule.history.push(self._ledger.percentiles())
             settled = schedule.accepts(settled, before, now)
 
+        if settled and schedule.is_final and not schedule.published:
+            settled = self._refresh(sample=True).violation <= _LAST_LOOK_TOLERANCES
+
         grew = (settled or place.rounds == _FIRST_LOOK_ROUND) and self._grow()
-        if settled and not (grew and schedule.pace.fine):
+        if settled and not (grew and schedule.is_final):
             self._advance()
         elif schedule.is_hopeless(now):
             self._give_up("infeasible")
@@ -135,7 +136,7 @@ class Planner:
             return "least spot weight"
         if len(self._wishes.levels) > 1:
             return f"priority {self._place.level + 1} of {len(self._wishes.levels)}"
-        return "fine" if self._schedule.pace.fine else "coarse"
+        return STAGES[self._schedule.pace.stage].name
 
     def _grow(self) -> bool:
         found = missing_voxels(
@@ -163,8 +164,8 @@ class Planner:
     def _advance(self) -> None:
         """Go on to the next stage, if there is one."""
         place, pace = self._place, self._schedule.pace
-        if not pace.fine:
-            pace.fine = True
+        if not self._schedule.is_final:
+            pace.stage += 1
             self._refresh(sample=True)
         elif place.level < len(self._wishes.levels) - 1:
             self._next_level()
@@ -198,7 +199,7 @@ class Planner:
 
     def _give_up(self, status: Status) -> None:
         """Stop short, with a plan that can be delivered and violations that are true."""
-        self._schedule.pace.fine = True
+        self._schedule.pace.stage = len(STAGES) - 1
         if self._case.min_weight:
             self._snap(len(_SNAPS) - 1)
         self._refresh(sample=True)

@@ -1,20 +1,31 @@
 """When to sample the percentiles, how hard to pull on the constraints, and when to stop."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from torchplan.solve.settings import SolverSettings
 from torchplan.solve.stopping import PercentileHistory
 
-FEASIBLE_TOLERANCES = 5.0
+FEASIBLE_TOLERANCES = 2.5
 """A plan is feasible if no violation exceeds this many times the solver's own tolerance."""
 
 _WINDOW_ITERATIONS = 90
-_COARSE_TOLERANCE = 0.05
 _TIGHTENING = 0.3
 _GAP_TOLERANCES = 3.0
 _LEAST_REACH = 0.03
 _HOPELESS_PULL = 1e5
 _HOPELESS_ROUNDS = 8
+
+
+class Stage(NamedTuple):
+    """`thinning` divides the samples, and `tolerance` is the tightest that is asked for."""
+
+    name: str
+    thinning: int
+    tolerance: float
+
+
+STAGES = (Stage("spread only", 16, 0.15), Stage("few samples", 4, 0.008), Stage("final", 1, 0.0))
 
 
 @dataclass(frozen=True)
@@ -40,7 +51,7 @@ class Standing:
 class Pace:
     """The schedule's state, all of it plain numbers."""
 
-    fine: bool = False
+    stage: int = 0
     holding: bool = False
     first_phase: bool = False
     samplings: int = 0
@@ -55,13 +66,14 @@ class Schedule:
 
     The single loop samples after every round. The nested loop is `holding`: it samples only once
     the weights have settled. A single loop with a stopping rule starts to hold when the rule is met.
-    By default, a coarse stage with few samples comes before the `fine` one.
+    Those two have only the last of the `STAGES`.
     """
 
     def __init__(self, settings: SolverSettings, history: PercentileHistory) -> None:
         self.settings, self.history = settings, history
-        published = settings.loop == "nested" or settings.stopping is not None
-        self.pace = Pace(published, settings.loop == "nested", settings.phases is not None)
+        self.published = settings.loop == "nested" or settings.stopping is not None
+        first = self.published * (len(STAGES) - 1)
+        self.pace = Pace(first, settings.loop == "nested", settings.phases is not None)
         self._window = 1 + max(2, -(-_WINDOW_ITERATIONS // settings.refresh_every))
 
     def restart(self) -> None:
@@ -69,10 +81,19 @@ class Schedule:
         self.pace.merits, self.pace.violations = [], []
 
     @property
+    def is_final(self) -> bool:
+        return self.pace.stage == len(STAGES) - 1
+
+    @property
+    def thinning(self) -> int:
+        """By how much the samples are now divided."""
+        return min(STAGES[self.pace.stage].thinning, max(self.settings.samples // 1024, 1))
+
+    @property
     def tolerance(self) -> float:
         """The relative change of the objective that now counts as none."""
         settings, pace = self.settings, self.pace
-        loose = 0.0 if pace.fine else _COARSE_TOLERANCE
+        loose = STAGES[pace.stage].tolerance
         if settings.start_tolerance:
             loose = settings.start_tolerance * _TIGHTENING**pace.samplings
         if settings.phases and pace.first_phase:
@@ -84,7 +105,7 @@ class Schedule:
         pace, allowed = self.pace, self.tolerance * now.scale
         pace.merits = [*pace.merits, now.merit][-self._window :]
         pace.violations = [*pace.violations, now.violation][-2 * _HOPELESS_ROUNDS :]
-        holds = now.violation <= (self.tolerance / self.settings.tolerance) ** 0.75
+        holds = now.violation <= (self.tolerance / self.settings.tolerance) ** 0.6
         if holds and now.objective == 0:
             return True
         if len(pace.merits) < self._window:
@@ -93,7 +114,7 @@ class Schedule:
         if holds and now.gap <= _GAP_TOLERANCES * allowed:
             return change <= allowed
         stuck = now.violation > 0.9 * min(pace.violations[-self._window : -1])
-        if change <= _GAP_TOLERANCES * allowed or (stuck and not holds and pace.fine):
+        if change <= _GAP_TOLERANCES * allowed or (stuck and not holds and pace.stage):
             pace.reach = max(0.8 * pace.reach, _LEAST_REACH)
         return False
 

@@ -59,7 +59,7 @@ class SolverSettings(BaseModel):
     samples: int = Field(16384, ge=256, le=MAX_SAMPLES)
     max_iterations: int = Field(20000, ge=1)
     tolerance: float = Field(1e-3, gt=0, lt=1)
-    constraint_tolerance_gy: float = Field(0.02, gt=0)
+    constraint_tolerance_gy: float = Field(0.04, gt=0)
     start_tolerance: float | None = Field(None, gt=0)
     phases: Phases | None = None
     stopping: Stopping | None = None

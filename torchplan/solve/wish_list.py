@@ -10,8 +10,9 @@ from torch import Tensor
 from torchplan.solve.penalties import Role
 from torchplan.terms.measures import Quadratic, Term
 
-_UNIT_SHARE = 0.1  # of a small bound: keeps its tolerance well within its relaxation
-_LEAST_UNIT_GRAINS = 0.05
+_UNIT_SHARE = 0.05  # of a small bound: keeps its tolerance well within its relaxation
+_LEAST_UNIT_GRAINS = 0.03
+_METRIC_UNIT_GRAINS = 0.5  # one number is easier to hold than every voxel
 
 
 class WishList:
@@ -55,7 +56,7 @@ class WishList:
         elif index < self._n_objectives:
             size = abs(float(term.level) + term.sign * bound_gy)
         else:
-            return self._grain_gy
+            return self._grain_gy * (_METRIC_UNIT_GRAINS if term.spec.type == "dvh" else 1)
         return min(max(_UNIT_SHARE * size, _LEAST_UNIT_GRAINS * self._grain_gy), self._grain_gy)
 
     def relaxed_gy(self, index: int, doses: Tensor) -> float:

@@ -29,6 +29,7 @@ class Quantile(Term):
     """
 
     bias: Tensor
+    unseen: Tensor
     anchor: Tensor
     anchor_excess: Tensor
     log_shares: Tensor
@@ -40,9 +41,10 @@ class Quantile(Term):
         self.metric = spec.metric
         if by_volume:
             self.metric = Metric("D%", exact_rank(spec.limit, n, spec.is_upper))
-        self._voxel_cc, self._softness_gy = voxel_cc, _SOFTNESS * grain_gy
+        self._voxel_cc, self.softness_gy = voxel_cc, _SOFTNESS * grain_gy
         self._share = 1 - self.metric.hottest_fraction(n, voxel_cc)
-        for name, size in (("bias", 1), ("anchor_excess", 1), ("anchor", n), ("log_shares", n)):
+        sizes = {"bias": 1, "unseen": 1, "anchor_excess": 1, "anchor": n, "log_shares": n}
+        for name, size in sizes.items():
             self.register_buffer(name, torch.zeros(size, dtype=torch.float32))
 
     def _metric_of(self, doses: Tensor) -> Tensor:
@@ -52,19 +54,20 @@ class Quantile(Term):
         return self.beyond(self._metric_of(doses) + self.bias)
 
     def _logits(self, doses: Tensor) -> Tensor:
-        return self.log_shares.add(doses - self.anchor, alpha=self.sign / self._softness_gy)
+        return self.log_shares.add(doses - self.anchor, alpha=self.sign / self.softness_gy)
 
     def local_excess(self, doses: Tensor) -> Tensor:
         soft = self._logits(doses).logsumexp(-1, keepdim=True)
-        return self.anchor_excess.add(soft, alpha=self._softness_gy)
+        return self.anchor_excess.add(soft, alpha=self.softness_gy)
 
     def room(self, doses: Tensor, slack: Tensor) -> Tensor:
         behind = self.log_shares.max() - self.log_shares - _NEGLIGIBLE_LOG_SHARE
-        return super().room(doses, slack).relu() + self._softness_gy * behind
+        spare = (slack - self.local_excess(doses)).relu()
+        return spare + self.softness_gy * behind.relu()
 
     def _nearness(self, doses: Tensor, metric: Tensor) -> Tensor:
         """Log shares [..., n] of the voxels, by their distance from the metric [..., 1]."""
-        past = self.sign * (doses - metric) / self._softness_gy
+        past = self.sign * (doses - metric) / self.softness_gy
         return torch.minimum(past, -past / _BEYOND_DECAY).log_softmax(-1)
 
     def sample(self, coefs: Tensor, basis: Tensor) -> Tensor:

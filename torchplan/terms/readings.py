@@ -75,7 +75,7 @@ class WorstCase(Reading):
 
     def __init__(self, rows: Tensor, scenarios: int, sign: float, grain_gy: float) -> None:
         super().__init__("robust", rows)
-        self.sign, self._softness_gy = sign, _SOFTNESS * grain_gy
+        self.sign, self.softness_gy = sign, _SOFTNESS * grain_gy
         self._add_state("log_shares", scenarios)
         self._add_state("offset")
 
@@ -84,11 +84,11 @@ class WorstCase(Reading):
 
     def _logits(self, coefs: Tensor) -> Tensor:
         differences = nn.functional.pad(coefs[..., 1:], (1, 0))
-        return self.log_shares.add(differences, alpha=self.sign / self._softness_gy)
+        return self.log_shares.add(differences, alpha=self.sign / self.softness_gy)
 
     def local(self, coefs: Tensor) -> Tensor:
         soft = self._logits(coefs).logsumexp(-1)
-        return (coefs[..., 0] + self.offset).add(soft, alpha=self.sign * self._softness_gy)
+        return (coefs[..., 0] + self.offset).add(soft, alpha=self.sign * self.softness_gy)
 
     def refresh(self, coefs: Tensor) -> None:
         super().refresh(coefs)
@@ -116,7 +116,7 @@ class Percentile(Reading):
     ) -> None:
         super().__init__("expanded", rows)
         self.percent, self.planes, self.plain = percent, planes, plain
-        self._floor_gy = 1e-6 * grain_gy if plain else _SPREAD_FLOOR * grain_gy
+        self.floor_gy = 1e-6 * grain_gy if plain else _SPREAD_FLOOR * grain_gy
         self._normal = NormalDist().inv_cdf(percent / 100)
         for name in ("delta", "floor", "offset", "fitted"):
             self._add_state(name)
@@ -125,7 +125,7 @@ class Percentile(Reading):
 
     def _spread(self, coefs: Tensor) -> Tensor:
         live = coefs[..., 1 : self.planes]
-        return ((live * live).sum(-1) + self.floor + self._floor_gy**2).sqrt()
+        return ((live * live).sum(-1) + self.floor + self.floor_gy**2).sqrt()
 
     def forward(self, coefs: Tensor) -> Tensor:
         doses = torch.addcmul(coefs[..., 0] + self.offset, self.delta, self._spread(coefs))
@@ -137,10 +137,12 @@ class Percentile(Reading):
         """Nothing is sampled here: see `fit`."""
         self.value = self.forward(coefs)
 
-    def fit(self, coefs: Tensor, value: Tensor, gradient: Tensor | None, damping: float) -> None:
-        """Move towards the sampled percentile [..., n] and its `gradient` [n, K] at `coefs`.
+    def fit(
+        self, coefs: Tensor, value: Tensor, gradients: tuple[Tensor, Tensor] | None, damping: float
+    ) -> None:
+        """Move towards the sampled percentile `value` [..., n] at `coefs` [..., n, k].
 
-        Over a batch of coefficients [..., n, k], the fit is to the mean.
+        `gradients` are a mask [n] and those rows' gradients [m, K]. A batch is fitted on average.
         """
 
         def mean(values: Tensor) -> Tensor:
@@ -156,13 +158,12 @@ class Percentile(Reading):
             reach = max(_MOST_DELTA, 2 * abs(self._normal))
             delta = side * (side * delta).clamp(abs(self._normal) / 2, reach)
         self.delta = self.delta.lerp(delta, step)
-        if gradient is not None:
-            missing = gradient.clone()
+        if gradients is not None:
+            rows, missing = gradients[0], gradients[1].clone()
+            live = slice(1, self.planes)
             missing[:, 0] = 0
-            missing[:, 1 : self.planes] -= (self.delta / spread)[:, None] * coefs[
-                :, 1 : self.planes
-            ]
-            self.correction = self.correction.lerp(missing, step[:, None])
+            missing[:, live] -= (self.delta / spread)[rows, None] * coefs[rows, live]
+            self.correction[rows] = self.correction[rows].lerp(missing, step[rows, None])
         if not self.plain:
             self.offset = self.offset + mean(value - self.forward(coefs))
         self.value = mean(value)

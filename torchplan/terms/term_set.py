@@ -7,20 +7,18 @@ import torch
 from torch import Tensor, nn
 
 from torchplan.influence.build import Kind
-from torchplan.influence.percentiles import sampled_percentile
 from torchplan.influence.stack import Stack
 from torchplan.terms.layout import Layout, Placement, is_mean, is_voxelwise
 from torchplan.terms.measures import Average, Quadratic, Term
 from torchplan.terms.quantile import Quantile
 from torchplan.terms.readings import Percentile, Reading, WorstCase
+from torchplan.terms.refresh import Sampler
 from torchplan.terms.spec import Spread
 from torchplan.uncertainty import Expansion
 
 Coefs = dict[Kind, Tensor]
 
-METRIC_SAMPLE_FACTOR = 4  # a metric is rougher in the errors than one voxel's dose
-_WINDOW_PERCENT = 1.0
-_SAMPLED_DEGREE = 2
+_SPREAD_DEGREES = {"order1": 1, "order2": 2, "sampled": 1}
 
 
 class TermSet(nn.Module):
@@ -35,7 +33,7 @@ class TermSet(nn.Module):
         super().__init__()
         self.stacks, self.keys = dict(layout.stacks), dict(layout.keys)
         self.spread, self.grain_gy, self.placements = spread, layout.grain_gy, layout.placements
-        degree = {"order1": 1, "order2": 2, "sampled": _SAMPLED_DEGREE}.get(spread, expansion.order)
+        degree = _SPREAD_DEGREES.get(spread, expansion.order)
         self._planes = 2 if spread == "diagonal" else expansion.size_up_to(degree)
         self.variance: Stack | None = None
         if spread == "diagonal" and "expanded" in self.stacks:
@@ -103,73 +101,39 @@ class TermSet(nn.Module):
 
     @torch.no_grad()
     def refresh(
-        self, weights: Tensor, basis: Tensor | None, damping: float = 1.0, fine: bool = False
+        self,
+        weights: Tensor,
+        basis: Tensor | None,
+        damping: float = 1.0,
+        fine: bool = False,
+        near: Sequence[Tensor] | None = None,
     ) -> Coefs:
         """Fit every reading and term at `weights` [..., n_spots], and return the coefficients.
 
-        Metrics are sampled on `basis` [S, K], and voxels on its first quarter. Without it the
-        percentiles stay as they are. `fine` also fits gradients, for one weight vector.
+        Without a `basis` [S, K] the percentiles stay as they are. For one weight vector, `fine`
+        also fits gradients, and `near` marks each reading's rows that need the full sample.
         """
         full = {kind: stack.product(weights) for kind, stack in self.stacks.items()}
         coefs = with_diagonal(full, self.variance, weights)
-        owners = {r: t for r, t in zip(self.reading_of, self.terms, strict=True)}
+        owners = dict(zip(self.reading_of, self.terms, strict=True))
         for index, reading in enumerate(self.readings):
             own, owner = coefs[reading.kind].index_select(-2, reading.rows), owners[index]
             if not isinstance(reading, Percentile) or basis is None:
                 reading.refresh(own)
                 continue
+            sampler = Sampler(basis, damping, fine and self.spread == "sampled", fine)
             whole = own if self.variance is None else full["expanded"][..., reading.rows, :]
+            rows = near[index] if near else None
             if isinstance(owner, Quantile):
-                self._fit_metric(owner, reading, own, whole, basis, damping, fine)
+                sampler.fit_metric(owner, reading, own, whole, rows)
             else:
-                self._fit_voxels(reading, own, whole, basis, damping, fine)
-        for term, doses in zip(self.terms, self.doses, strict=True):
-            if (
-                isinstance(term, Quantile)
-                and term.spec.at.kind != "percentile"
-                and weights.ndim == 1
-            ):
-                term.carry(doses)
-                term.refresh(doses, None, None, damping)
+                sampler.fit_voxels(reading, own, whole, rows)
+        if weights.ndim == 1:
+            for term, doses in zip(self.terms, self.doses, strict=True):
+                if isinstance(term, Quantile) and term.spec.at.kind != "percentile":
+                    term.carry(doses)
+                    term.refresh(doses, None, None, damping)
         return coefs
-
-    def _fit_voxels(
-        self,
-        reading: Percentile,
-        own: Tensor,
-        whole: Tensor,
-        basis: Tensor,
-        damping: float,
-        fine: bool,
-    ) -> None:
-        window = _WINDOW_PERCENT * (fine and self.spread == "sampled")
-        samples = basis[: len(basis) // METRIC_SAMPLE_FACTOR]
-        value, gradient = sampled_percentile(whole.flatten(0, -2), samples, reading.percent, window)
-        reading.fit(own, value.view(own.shape[:-1]), gradient if window else None, damping)
-
-    def _fit_metric(
-        self,
-        term: Quantile,
-        reading: Percentile,
-        own: Tensor,
-        whole: Tensor,
-        basis: Tensor,
-        damping: float,
-        fine: bool,
-    ) -> None:
-        if own.ndim == 2 and reading.fitted.any():
-            term.carry(reading(own))
-        metrics = torch.stack([term.sample(c, basis) for c in whole.reshape(-1, *whole.shape[-2:])])
-        log_shares = None
-        if fine:
-            log_shares, gradient = term.deciding(whole, basis, metrics[0])
-            fitted = gradient if self.spread == "sampled" else None
-            reading.fit(own, (gradient * whole).sum(-1), fitted, damping)
-        else:
-            self._fit_voxels(reading, own, whole, basis, damping, False)
-        value = metrics.quantile(reading.percent / 100, dim=-1).view(own.shape[:-2])
-        doses = reading.value if own.ndim == 2 else reading(own)
-        term.refresh(doses, value, log_shares, damping)
 
     def voxels(self, index: int) -> np.ndarray:
         """The keys of a term's rows."""
