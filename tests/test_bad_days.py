@@ -7,12 +7,15 @@ import resource
 import shutil
 import signal
 import sys
+from unittest import mock
 
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from tests.toy_run import ENGINE, contents, summary_of, torchplan, without_figures, write_toy
 from torchplan.cli import main, plan
 from torchplan.pipeline.folder import locked
+from torchplan.solve.planner import Planner
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -32,6 +35,17 @@ def whole(config, tmp_path_factory):
     out = tmp_path_factory.mktemp("whole")
     torchplan("run", config, "--out", out)
     return out
+
+
+@pytest.fixture(scope="module")
+def whole_rounds(whole):
+    return len(EventAccumulator(str(whole / "tensorboard")).Reload().Scalars("objective/total"))
+
+
+def rounds_of(*arguments):
+    with mock.patch.object(Planner, "step", autospec=True, side_effect=Planner.step) as step:
+        torchplan(*arguments)
+    return step.call_count
 
 
 def _child(config, out, cache, stage, after, number, file_limit):
@@ -73,7 +87,7 @@ def run_in_child(config, out, stage=None, after=0, number=0, file_limit=None):
     ],
 )
 def test_a_stopped_run_resumes_to_the_same_objective(
-    config, whole, tmp_path, monkeypatch, stage, after, number, left
+    config, whole, whole_rounds, tmp_path, monkeypatch, stage, after, number, left
 ):
     out = tmp_path / "out"
     status, messages = run_in_child(config, out, stage, after, number)
@@ -84,7 +98,8 @@ def test_a_stopped_run_resumes_to_the_same_objective(
     if left:
         assert "unfinished" in torchplan("run", config, "--out", out, status=2).stderr
     monkeypatch.setenv("TORCHPLAN_CACHE", str(tmp_path / "cache"))
-    torchplan("run", config, "--out", out, "--resume")
+    rounds = rounds_of("run", config, "--out", out, "--resume")
+    assert (rounds < whole_rounds) == bool(left)
     assert summary_of(out)["objective"] == pytest.approx(summary_of(whole)["objective"], rel=1e-3)
     assert not (out / "checkpoint.safetensors").exists()
 

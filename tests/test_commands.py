@@ -212,6 +212,7 @@ def test_convert_turns_a_robust_wish_list_into_a_weighted_probabilistic_config(c
     weights = summary_of(tmp_path / "robust")["equivalent_weights"]
     assert [entry.weight for entry in converted.objectives] == pytest.approx(weights, rel=1e-5)
     assert min(weights) > 0
+    assert "P90" in torchplan("accuracy", tmp_path / "robust", "--courses", 128).stdout
 
 
 def test_convert_treats_a_structure_with_a_lower_limit_as_a_target(config, run):

@@ -31,7 +31,7 @@ class _Terminated(BaseException):
 class StatusGroup(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with _terminable():
+            with _terminable(), _one_report_of_a_full_disk():
                 return super().invoke(ctx)
         except InputError as error:
             _stop(f"Error: {error}", BAD_INPUT)
@@ -43,15 +43,30 @@ class StatusGroup(click.Group):
         except BrokenPipeError:
             raise
         except Exception as error:
-            # safetensors reports the system's errors in an exception of its own.
             where = f" ({error.filename})" if isinstance(error, OSError) and error.filename else ""
-            if cause := next((n for n in _NO_ROOM if os.strerror(n) in str(error)), None):
+            if cause := _lack_of_room(error):
                 advice = _AFTER_A_STOP.get(ctx.invoked_subcommand or "", "")
-                message = f"{os.strerror(cause)}{where}. Make room, or move TORCHPLAN_CACHE."
+                message = f"{cause}{where}. Make room, or move TORCHPLAN_CACHE."
                 _stop(f"Error: the disk is full: {message}{advice}", FAILED)
             if isinstance(error, OSError):
                 _stop(f"Error: {error.strerror or error}{where}", FAILED)
             raise
+
+
+def _lack_of_room(error: BaseException | None) -> str | None:
+    """Goes by the text, as safetensors reports the system's errors in an exception of its own."""
+    return next((text for text in map(os.strerror, _NO_ROOM) if text in str(error)), None)
+
+
+@contextmanager
+def _one_report_of_a_full_disk() -> Iterator[None]:
+    """TensorBoard's writing thread passes its error on to ours, so it need not print it too."""
+    previous = threading.excepthook
+    threading.excepthook = lambda fault: None if _lack_of_room(fault.exc_value) else previous(fault)
+    try:
+        yield
+    finally:
+        threading.excepthook = previous
 
 
 def _stop(message: str, status: int) -> NoReturn:

@@ -38,6 +38,7 @@ def open_board(folder: Path, after_step: int) -> Iterator[TensorBoardLogger]:
     try:
         yield logger
     finally:
+        (folder / logger.NAME_HPARAMS_FILE).unlink(missing_ok=True)  # Lightning leaves it empty
         logger.experiment.close()
 
 

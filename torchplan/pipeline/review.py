@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,9 +22,13 @@ from torchplan.pipeline.folder import (
 from torchplan.pipeline.results import report_plan, write_summary
 from torchplan.progress import Progress
 from torchplan.runs import CONFIG, REPORT, SUMMARY, Run, open_run
+from torchplan.terms.spec import TermSpec, TermType
+from torchplan.uncertainty import parse_at
 
 if TYPE_CHECKING:
     from torchplan.evaluate import Accuracy, Comparison
+
+_TARGET_TERMS: tuple[tuple[TermType, str], ...] = (("underdose", "P10"), ("overdose", "P90"))
 
 
 def evaluate_run(
@@ -35,8 +40,12 @@ def evaluate_run(
         check_config_is_ours(out)
         check_unused(out, (SUMMARY, REPORT), overwrite)
     run = open_run(run_dir, overrides, with_terms=False, progress=progress)
-    if run.config.expansion.threshold != read_config(run_dir / CONFIG).expansion.threshold:
+    stored = read_config(run_dir / CONFIG)
+    if run.config.expansion.threshold != stored.expansion.threshold:
         raise InputError("expansion.threshold would do nothing: an evaluation drops no dose")
+    readings = {goal.at.kind for goal in run.case.goals}
+    if run.config.robust != stored.robust and "worst-case" not in readings:
+        raise InputError("robust would do nothing: no goal has at: worst-case")
     out = out or _new_folder(run_dir / EVALUATIONS)
     with locked(out):
         goals = report_plan(out, run.config, run.case, run.weights, None, progress)
@@ -98,7 +107,12 @@ def check_run_accuracy(
     case = run.case
     percents = percents_in_use([*case.objectives, *case.constraints])
     if not percents:
-        raise InputError("the plan has no term at a percentile, so its influence is not expanded")
+        # A nominal, robust or existing plan has no expanded influence; expand its target's.
+        terms = [
+            TermSpec(kind, case.target, case.prescription_gy, parse_at(at), weight=1)
+            for kind, at in _TARGET_TERMS
+        ]
+        case, percents = replace(case, objectives=terms, constraints=()), percents_in_use(terms)
     problem = Problem(case, default_cache_dir(), progress)
     voxels, coefs = problem.coefficients(run.weights)
     accuracy = check_accuracy(_dose(run, progress), voxels, coefs, percents, case.goals, courses)
