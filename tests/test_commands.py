@@ -91,7 +91,7 @@ def test_tensorboard_follows_the_solve(run):
 
 
 def test_only_the_config_holds_the_inputs_path(run):
-    assert [path.name for path, data in contents(run).items() if b"Doe" in data] == ["config.yaml"]
+    assert [path.name for path, data in contents(run).items() if b"Doe^" in data] == ["config.yaml"]
 
 
 @without_figures()

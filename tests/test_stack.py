@@ -16,7 +16,9 @@ def random_stack(seed, planes, tuned=True, n_spots=57):
     rng = np.random.default_rng(seed)
     shards, dense = [], []
     for n_rows in rng.integers(1, 70, 2):
-        pattern = sparse.csr_array(rng.random((n_rows, n_spots)) < rng.uniform(-0.2, 1.2, (n_rows, 1)))
+        pattern = sparse.csr_array(
+            rng.random((n_rows, n_spots)) < rng.uniform(-0.2, 1.2, (n_rows, 1))
+        )
         values = torch.from_numpy(rng.normal(size=(planes, pattern.nnz))).bfloat16().double()
         shards.append(Shard.of(torch.tensor(pattern.indptr), torch.tensor(pattern.indices), values))
         block = np.zeros((n_rows, n_spots, planes))

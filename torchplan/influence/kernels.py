@@ -8,36 +8,36 @@ from collections.abc import Sequence
 
 import numba
 import numpy as np
-import torch
 from numpy import ndarray
 from torch import Tensor
 
 from torchplan.influence.lanes import LANES, fma, load, splat, store, total
 from torchplan.influence.shard import Shard
+from torchplan.influence.threaded import Threaded
 
 _GROUP = 8
 
 
 def product(shard: Shard, weights: Tensor, out: Tensor) -> None:
     """Write the products with `weights` [B, n_spots] to `out` [B, rows, planes]."""
-    _product(*shard.arrays(), weights.numpy(), out.numpy(), torch.get_num_threads())
+    _product(*shard.arrays(), weights.numpy(), out.numpy())
 
 
 def adjoint(shard: Shard, grads: Tensor, out: Tensor) -> None:
     """Add the transposed products with `grads` [B, rows, planes] to `out` [B, n_spots]."""
-    _adjoint(*shard.arrays(), grads.numpy(), out.numpy(), torch.get_num_threads())
+    _adjoint(*shard.arrays(), grads.numpy(), out.numpy())
 
 
 def compact(blocks: Sequence[tuple[Shard, Tensor, Tensor]], columns: Tensor, planes: int) -> Shard:
     """See `Stack.compact`. A block is a shard, its mask of rows and its mixes."""
-    parts, wanted = torch.get_num_threads(), columns.numpy().view(np.uint8)
+    wanted = columns.numpy().view(np.uint8)
     jobs = [(s.arrays(), np.flatnonzero(rows.numpy()), mixes.numpy()) for s, rows, mixes in blocks]
-    counts = [_count(*arrays[:2], kept, wanted, parts) for arrays, kept, _ in jobs]
+    counts = [_count(*arrays[:2], kept, wanted) for arrays, kept, _ in jobs]
     indptr = np.cumsum(np.concatenate([[0], *counts]))
     out = Shard.blank(indptr, np.empty(indptr[-1], np.int32), planes + blocks[0][2].shape[1])
     starts, *targets = out.arrays()
     for arrays, kept, mixes in jobs:
-        _compact(*arrays, kept, wanted, mixes, starts, *targets, parts)
+        _compact(*arrays, kept, wanted, mixes, starts, *targets)
         starts = starts[len(kept) :]
     return out
 
@@ -58,7 +58,7 @@ def _longest(indptr: ndarray) -> int:
     return (longest // LANES + 2) * LANES
 
 
-@numba.njit(cache=True, parallel=True, nogil=True)
+@Threaded
 def _product(
     indptr: ndarray,
     indices: ndarray,
@@ -147,7 +147,7 @@ def _is_zero(values: ndarray) -> bool:
     return True
 
 
-@numba.njit(cache=True, parallel=True, nogil=True)
+@Threaded
 def _adjoint(
     indptr: ndarray,
     indices: ndarray,
@@ -198,7 +198,7 @@ def _spread(
         out[indices[np.uintp(start + j)]] += buffer[j]
 
 
-@numba.njit(cache=True, parallel=True, nogil=True)
+@Threaded
 def _count(
     indptr: ndarray, indices: ndarray, rows: ndarray, wanted: ndarray, parts: int
 ) -> ndarray:
@@ -218,7 +218,7 @@ def _pick(source: ndarray, picks: ndarray, target: ndarray) -> None:
         target[j] = source[picks[j]]
 
 
-@numba.njit(cache=True, parallel=True, nogil=True)
+@Threaded
 def _compact(
     indptr: ndarray,
     indices: ndarray,

@@ -63,7 +63,7 @@ def excess_derivatives(term: Term, doses: Tensor) -> tuple[Tensor, Tensor, float
         excess = term.local_excess(doses).sum()
         (slope,) = torch.autograd.grad(excess, doses)
     if isinstance(term, Quantile):
-        return slope, slope.abs() / term._softness_gy, 1 / term._softness_gy
+        return slope, slope.abs() / term.softness_gy, 1 / term.softness_gy
     if isinstance(term, Quadratic):
         root = float(excess.detach()) + (term.spec.limit or 0.0)
         return slope, term.fractions * (slope != 0) / root, 1 / root

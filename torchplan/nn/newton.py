@@ -20,7 +20,7 @@ class Unsolved(Exception):
 
 
 class Newton:
-    """The search's state: `x` >= `lower`, which moves only where `allowed`, and the `multipliers`."""
+    """The search: `x` >= `lower`, which moves only where `allowed`, and the `multipliers`."""
 
     def __init__(
         self, program: Program, weights: Tensor, multipliers: Tensor | None, max_iterations: int

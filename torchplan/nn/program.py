@@ -95,7 +95,7 @@ class Program:
             i: _in_doses(term, doses, own.get(i), self.inputs.weights[i : i + 1].sum())
             for i, (term, doses) in enumerate(zip(self.terms.terms, self.doses(coefs), strict=True))
         }
-        rows = {}
+        rows: dict[int, Tensor] = {}
         for index in range(len(self.terms.readings)):
             members = {i: part for i, part in parts.items() if self.terms.reading_of[i] == index}
             rows |= self._add_reading(hessian, index, members, coefs, spots)

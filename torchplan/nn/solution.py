@@ -12,7 +12,7 @@ from torchplan.solve.schedule import FEASIBLE_TOLERANCES
 from torchplan.solve.standing import term_names
 from torchplan.terms.term_set import TermSet
 
-_TIGHT_GRAINS = 1e-6
+_TIGHT_GRAINS = 1e-8
 _SNAPS = ((0.25, 0.75), (0.5, 0.5))  # shares of the least weight: off below, on above
 
 

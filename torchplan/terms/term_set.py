@@ -119,7 +119,7 @@ class TermSet(nn.Module):
         for index, reading in enumerate(self.readings):
             own, owner = coefs[reading.kind].index_select(-2, reading.rows), owners[index]
             if not isinstance(reading, Percentile) or basis is None:
-                reading.refresh(own)
+                reading.refresh(own.reshape(-1, *own.shape[-2:]).mean(0) if own.ndim > 2 else own)
                 continue
             sampler = Sampler(basis, damping, fine and self.spread == "sampled", fine)
             whole = own if self.variance is None else full["expanded"][..., reading.rows, :]
