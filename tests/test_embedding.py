@@ -35,7 +35,8 @@ import torchplan as tp
 patient = tp.phantom("water-box").resampled(8)
 engine = tp.PencilBeamEngine(patient, tp.place_spots(patient, "CTV", [tp.Beam(0)]))
 aims = [
-    tp.TermSpec("underdose", "CTV", 59, "P10", weight=1), tp.TermSpec("mean", "External", 0, weight=1)
+    tp.TermSpec("underdose", "CTV", 59, "P10", weight=1),
+    tp.TermSpec("mean", "External", 0, weight=1),
 ]
 solver = tp.SolverSettings(samples=256, max_iterations=30)
 case = tp.Case(patient, "CTV", 60, engine, tp.Expansion(order=1, level=2), aims, solver=solver)

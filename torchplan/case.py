@@ -40,7 +40,9 @@ class Case:
 
     def __post_init__(self) -> None:
         if not 0 < self.prescription_gy < float("inf"):
-            raise InputError(f"the prescription must be a positive dose, not {self.prescription_gy}")
+            raise InputError(
+                f"the prescription must be a positive dose, not {self.prescription_gy}"
+            )
         if not 0 <= self.min_weight < float("inf"):
             raise InputError(f"the least spot weight cannot be {self.min_weight}")
         object.__setattr__(self, "target", self._resolve(self.target))

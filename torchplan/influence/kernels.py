@@ -15,6 +15,8 @@ from torchplan.influence.lanes import LANES, fma, load, splat, store, total
 from torchplan.influence.shard import Shard
 from torchplan.influence.threaded import Threaded
 
+Index = int | np.intp
+
 _GROUP = 8
 
 
@@ -120,7 +122,9 @@ def _dots(
 
 
 @numba.njit(cache=True, nogil=True)
-def _mix(rest: ndarray, plane: int, start: int, n: int, factors: ndarray, buffer: ndarray) -> None:
+def _mix(
+    rest: ndarray, plane: int, start: Index, n: Index, factors: ndarray, buffer: ndarray
+) -> None:
     """Add to `buffer` a row's planes from `plane` on, each times its factor."""
     nothing = buffer.dtype.type(0)
     last, stride = len(factors) - 1, rest.shape[1]
@@ -184,8 +188,8 @@ def _spread(
     indices: ndarray,
     first: ndarray,
     rest: ndarray,
-    start: int,
-    n: int,
+    start: Index,
+    n: Index,
     grad: ndarray,
     buffer: ndarray,
     out: ndarray,

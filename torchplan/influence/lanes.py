@@ -7,12 +7,13 @@ its time in the scalar remainder. LLVM maps these vectors to whatever the proces
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 LANES = 16
 _INT = ir.IntType(32)
+intrinsic: Any = extending.intrinsic  # its callers leave out the first argument
 
 
 class Lanes(types.Type):

@@ -7,6 +7,7 @@ inside. The result is exact: a voxel whose bracket misses is done again with no 
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numba
 import numpy as np
@@ -19,6 +20,7 @@ from torchplan.influence.threads import map_threads
 _ROWS = 48
 _TILE = 2048
 _PILOT_SDS = 3.0
+_trailing_zeros: Any = trailing_zeros
 
 
 def voxel_percentiles(
@@ -130,7 +132,7 @@ def _sift(
             for w in range(len(words)):
                 word = words[w]
                 while word:
-                    s = 8 * w + np.int64(trailing_zeros(word) >> np.uint64(3))
+                    s = 8 * w + int(np.int64(_trailing_zeros(word) >> np.uint64(3)))
                     word &= word - np.uint64(1)
                     kept[i, p, min(n, room)] = row[s]
                     which[i, p, min(n, room)] = first + s

@@ -114,7 +114,7 @@ def _store(planes: np.ndarray, at: int, first: np.ndarray, rest: np.ndarray) -> 
 
 @numba.njit(cache=True, nogil=True)
 def _above(
-    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, floor: float
+    data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, floor: np.float32
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     values, columns, starts = np.empty_like(data), np.empty_like(indices), np.zeros_like(indptr)
     n = 0

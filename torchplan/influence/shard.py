@@ -31,7 +31,8 @@ class Shard(NamedTuple):
         rest = np.empty((planes - 1, nnz + LANES), np.int16)
         first[nnz:], rest[:, nnz:] = 0, 0
         arrays = indptr.astype(np.int32, copy=False), indices.astype(np.int32, copy=False), first
-        return cls(*map(torch.from_numpy, arrays), rest=torch.from_numpy(rest).view(torch.bfloat16))
+        tensors = [torch.from_numpy(array) for array in arrays]
+        return cls._make([*tensors, torch.from_numpy(rest).view(torch.bfloat16)])
 
     @classmethod
     def of(cls, indptr: Tensor, indices: Tensor, values: Tensor) -> "Shard":

@@ -67,7 +67,7 @@ class Stack:
         return _Adjoint.apply(grads, self)
 
     def compact(self, rows: Tensor, columns: Tensor, planes: int, mixes: Tensor) -> "Stack":
-        """One block of the chosen `rows` [n_rows] and first planes, zero outside `columns` [n_spots].
+        """One block of the chosen `rows` [n_rows], `columns` [n_spots] and first planes.
 
         `mixes` [n_rows, M, n_planes - planes] adds M planes: in each row, weighted sums of the
         planes that are left out.

@@ -25,10 +25,11 @@ class Descent:
 
     def __init__(self, terms: TermSet, start: Tensor, iterations: int, basis: Tensor) -> None:
         self.terms, self._like = terms, terms.readings[0].value[:0]
-        self._column_norms = sum(
+        squares = [
             stack.squared(range(1)).adjoint(self._like.new_ones(stack.n_rows, 1))
             for stack in terms.stacks.values()
-        ).sqrt()
+        ]
+        self._column_norms = torch.stack(squares).sum(0).sqrt()
         seen = self._column_norms > 0
         self.weights = (start.to(seen.device, torch.float64) * seen).requires_grad_()
         self.lower = torch.zeros_like(self.weights)
@@ -37,7 +38,8 @@ class Descent:
         self.gradient_norm = 0.0
         self._coefs: Coefs | None = terms.refresh(self.cast, basis)
         self.moves = [torch.full_like(r.value, 20 * terms.grain_gy) for r in terms.readings]
-        self.multipliers = [torch.zeros_like(t.excess(d)) for t, d in zip(terms.terms, terms.doses)]
+        pairs = zip(terms.terms, terms.doses, strict=True)
+        self.multipliers = [torch.zeros_like(term.excess(doses)) for term, doses in pairs]
 
     @property
     def cast(self) -> Tensor:
@@ -45,7 +47,9 @@ class Descent:
         return self.weights.detach().to(self._like.dtype)
 
     def penalties(self, roles: Sequence[Role], force: float, reach: float) -> list[Penalty]:
+        """Idle entries resist the objective's `force` and the pull of the other constraints."""
         terms, multipliers = self.terms.terms, self.multipliers
+        force += sum(float(multipliers[r.index].sum()) for r in roles if r.weight is None)
         return [Penalty(r, terms[r.index], multipliers[r.index], force, reach) for r in roles]
 
     def descend(self, penalties: Sequence[Penalty], iterations: int) -> list[Tensor]:
@@ -109,7 +113,7 @@ class Descent:
         self.multipliers[index] = torch.cat([old, old.new_zeros(count)])
 
     def snap(self, least: float, off_below: float, on_above: float) -> None:
-        """For good, switch off the spots below one weight and hold those above another at `least`."""
+        """For good, switch off the spots below one weight and hold those above another."""
         with torch.no_grad():
             self.upper = self.upper.masked_fill(self.weights < off_below, 0)
             self.lower = self.lower.masked_fill(self.weights >= on_above, least)

@@ -43,7 +43,7 @@ def full_gradient(
 def near_rows(
     terms: TermSet, penalties: Sequence[Penalty], doses: Sequence[Tensor], margins: Sequence[Tensor]
 ) -> list[Tensor]:
-    """Each reading's mask [n] of the rows where a penalty, at its doses, has less than the margin."""
+    """Each reading's mask [n] of the rows where a penalty has less room than the margin."""
     near = [torch.zeros_like(margin, dtype=torch.bool) for margin in margins]
     for penalty, own in zip(penalties, doses, strict=True):
         reading, places = terms.reading_of[penalty.index], penalty.term.places

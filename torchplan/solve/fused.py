@@ -75,8 +75,8 @@ def _reader(
     if isinstance(part, Percentile):
         correction = part.correction.numpy() if part.correction.numel() else np.zeros_like(jacobian)
         state = (part.delta, part.floor + part.floor_gy**2, part.offset)
-        arrays = [tensor.numpy() for tensor in state]
-        return partial(kernels.read_percentile, *common, part.planes, *arrays, correction)
+        arrays = [*(tensor.numpy() for tensor in state), correction]
+        return partial(kernels.read_percentile, *common, part.planes, *arrays)
     if isinstance(part, WorstCase):
         arrays = [part.log_shares.numpy(), part.offset.numpy()]
         return partial(kernels.read_worst_case, *common, part.sign * part.softness_gy, *arrays)

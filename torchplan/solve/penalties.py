@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchplan.terms.measures import Quadratic, Term
 
-_IDLE_SHARE = 0.2  # of the objective's force, over the root of the count: an idle entry's pull
+_IDLE_SHARE = 0.25  # of the force, over the root of the count: an idle entry's pull
 _MOST_GROWTH = 3.0
 
 
@@ -33,8 +33,8 @@ class Role:
 class Penalty:
     """A term in its role, with `multipliers` [m] and one round's stiffness.
 
-    A multiplier doubles at an excess of `reach` units. `force` is how fast the objective falls
-    per Gy, and sets the stiffness of a constraint's idle entries.
+    A multiplier doubles at an excess of `reach` units. `force` is how hard the rest of the problem
+    pushes per Gy, and sets the stiffness of a constraint's idle entries.
     """
 
     def __init__(

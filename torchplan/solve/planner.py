@@ -86,7 +86,7 @@ class Planner:
 
     def _refresh(self, sample: bool, near: list[Tensor] | None = None) -> Standing:
         basis = self._samples if sample else None
-        self._descent.refresh(basis, self._settings.damping, self._schedule.pace.stage > 0, near)
+        self._descent.refresh(basis, self._schedule.damping, self._schedule.pace.stage > 0, near)
         return self._ledger.standing(self.penalties(), self._place.force)
 
     def step(self) -> Round:
@@ -117,6 +117,9 @@ class Planner:
             self._advance()
         elif schedule.is_hopeless(now):
             self._give_up("infeasible")
+        elif schedule.notices_cycle():
+            self.terms.deepen()
+            self._refresh(sample=True)
         if not self.done and self.optimizer.iterations >= self._settings.max_iterations:
             self._give_up("iteration_limit")
         return Round(
@@ -169,11 +172,17 @@ class Planner:
             self._refresh(sample=True)
         elif place.level < len(self._wishes.levels) - 1:
             self._next_level()
+            while self._is_reached() and place.level < len(self._wishes.levels) - 1:
+                self._next_level()
         elif self._case.min_weight and place.snaps < len(_SNAPS):
             self._snap(place.snaps)
         else:
             place.status = "converged"
         self._schedule.restart()
+
+    def _is_reached(self) -> bool:
+        """Whether the level's objectives are at their goals already, on every voxel."""
+        return not self._ledger.standing(self.penalties(), 1.0).objective and not self._grow()
 
     def _next_level(self) -> None:
         place, multipliers, doses = self._place, self._descent.multipliers, self.terms.doses
@@ -184,6 +193,7 @@ class Planner:
                 if penalty.is_smooth:
                     multipliers[index] = 2 * penalty.cost * penalty.excess(doses[index])
         place.level += 1
+        self._refresh(sample=True)
         force = self._opening_force() or place.force
         for index, own in enumerate(multipliers):
             multipliers[index] = own * (force / place.force)
@@ -230,7 +240,7 @@ class Planner:
 
     def dvh(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """For each structure in a term, the doses [n] of its sampled voxels and their volume
-        fractions [n]. The doses are nominal, or expected where only the expansion has the voxels."""
+        fractions [n]. Doses are nominal, or expected where only the expansion has the voxels."""
         return self._ledger.dvh(self._descent.cast)
 
     def state(self) -> dict[str, Tensor]:
@@ -254,6 +264,8 @@ class Planner:
         numbers = json.loads(state["numbers"].numpy().tobytes())
         for index, voxels in numbers["place"]["grown"]:
             self._add_voxels(index, np.array(voxels, dtype=np.int64))
+        if numbers["pace"]["cycles"]:
+            self.terms.deepen()
         self._descent.load_state(state, numbers["iterations"])
         self._place, self._schedule.pace = _Place(**numbers["place"]), Pace(**numbers["pace"])
         self._schedule.history.values = {

@@ -1,6 +1,7 @@
 """When to sample the percentiles, how hard to pull on the constraints, and when to stop."""
 
 from dataclasses import dataclass, field
+from statistics import fmean
 from typing import NamedTuple
 
 from torchplan.solve.settings import SolverSettings
@@ -9,12 +10,16 @@ from torchplan.solve.stopping import PercentileHistory
 FEASIBLE_TOLERANCES = 2.5
 """A plan is feasible if no violation exceeds this many times the solver's own tolerance."""
 
-_WINDOW_ITERATIONS = 90
+_WINDOW_ITERATIONS = 60
 _TIGHTENING = 0.3
 _GAP_TOLERANCES = 3.0
+_CALM_TOLERANCES = 4.0
+_REACH_STEP = 0.7
 _LEAST_REACH = 0.03
 _HOPELESS_PULL = 1e5
-_HOPELESS_ROUNDS = 8
+_TREND_ROUNDS = 8
+_CYCLE_TOLERANCES = 8.0
+_MOST_CYCLES = 3
 
 
 class Stage(NamedTuple):
@@ -57,6 +62,8 @@ class Pace:
     samplings: int = 0
     met_in_a_row: int = 0
     reach: float = 1.0
+    cycles: int = 0
+    last_cycle: int = 0
     merits: list[float] = field(default_factory=list)
     violations: list[float] = field(default_factory=list)
 
@@ -65,7 +72,7 @@ class Schedule:
     """One solver under the published strategies and its own.
 
     The single loop samples after every round. The nested loop is `holding`: it samples only once
-    the weights have settled. A single loop with a stopping rule starts to hold when the rule is met.
+    the weights have settled. A single loop with a stopping rule starts to hold once that is met.
     Those two have only the last of the `STAGES`.
     """
 
@@ -74,7 +81,7 @@ class Schedule:
         self.published = settings.loop == "nested" or settings.stopping is not None
         first = self.published * (len(STAGES) - 1)
         self.pace = Pace(first, settings.loop == "nested", settings.phases is not None)
-        self._window = 1 + max(2, -(-_WINDOW_ITERATIONS // settings.refresh_every))
+        self._window = 2 * max(2, -(-_WINDOW_ITERATIONS // settings.refresh_every))
 
     def restart(self) -> None:
         """The problem has changed, so its past says nothing about convergence."""
@@ -104,18 +111,18 @@ class Schedule:
         """Record a round, and say whether the objective is steady and the constraints hold."""
         pace, allowed = self.pace, self.tolerance * now.scale
         pace.merits = [*pace.merits, now.merit][-self._window :]
-        pace.violations = [*pace.violations, now.violation][-2 * _HOPELESS_ROUNDS :]
+        pace.violations = [*pace.violations, now.violation][-2 * _TREND_ROUNDS :]
         holds = now.violation <= (self.tolerance / self.settings.tolerance) ** 0.6
         if holds and now.objective == 0:
             return True
         if len(pace.merits) < self._window:
             return False
-        change = max(pace.merits) - min(pace.merits)
+        half = self._window // 2
+        change = abs(fmean(pace.merits[:half]) - fmean(pace.merits[half:]))
         if holds and now.gap <= _GAP_TOLERANCES * allowed:
             return change <= allowed
-        stuck = now.violation > 0.9 * min(pace.violations[-self._window : -1])
-        if change <= _GAP_TOLERANCES * allowed or (stuck and not holds and pace.stage):
-            pace.reach = max(0.8 * pace.reach, _LEAST_REACH)
+        if change <= _CALM_TOLERANCES * allowed:
+            pace.reach = max(_REACH_STEP * pace.reach, _LEAST_REACH)
         return False
 
     def accepts(self, settled: bool, before: Standing, now: Standing) -> bool:
@@ -141,10 +148,27 @@ class Schedule:
             return self.history.has_settled()
         return abs(now.merit - before.merit) <= settings.tolerance * now.scale
 
+    @property
+    def damping(self) -> float:
+        """The share of a refresh that is taken. It halves with each cycle that was noticed."""
+        return self.settings.damping / 2**self.pace.cycles
+
+    def notices_cycle(self) -> bool:
+        """Whether refreshes keep undoing the rounds: large violations come and go."""
+        pace, past = self.pace, self.pace.violations
+        if self.published or pace.cycles == _MOST_CYCLES or len(past) < 2 * _TREND_ROUNDS:
+            return False
+        recent, earlier = past[_TREND_ROUNDS:], past[:_TREND_ROUNDS]
+        is_new = pace.samplings >= pace.last_cycle + _TREND_ROUNDS
+        if not is_new or max(recent) < max(_CYCLE_TOLERANCES, 2 * min(earlier)):
+            return False
+        pace.cycles, pace.last_cycle = pace.cycles + 1, pace.samplings
+        return True
+
     def is_hopeless(self, now: Standing) -> bool:
         """Whether the constraints, pulled far harder than the objective, have stopped improving."""
         past = self.pace.violations
-        if now.pull < _HOPELESS_PULL or len(past) < 2 * _HOPELESS_ROUNDS:
+        if now.pull < _HOPELESS_PULL or len(past) < 2 * _TREND_ROUNDS:
             return False
-        recent, earlier = min(past[_HOPELESS_ROUNDS:]), min(past[:_HOPELESS_ROUNDS])
+        recent, earlier = min(past[_TREND_ROUNDS:]), min(past[:_TREND_ROUNDS])
         return recent > max(0.9 * earlier, 1)

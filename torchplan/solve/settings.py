@@ -7,7 +7,6 @@ from pydantic import BaseModel, Field, model_validator
 from torchplan.influence.settings import STRICT
 from torchplan.terms.spec import Spread
 
-
 MAX_SAMPLES = 2**20
 
 
@@ -32,7 +31,8 @@ class Stopping(Tolerances):
     @model_validator(mode="after")
     def _only_what_the_rule_reads(self) -> Self:
         unused = {"window", "lag", "absolute_gy", "low_dose_gy"} if self.rule == "l2" else set()
-        for part in (self, *self.structures.values()):
+        parts: list[Tolerances] = [self, *self.structures.values()]
+        for part in parts:
             for name in sorted(unused & set(part.model_dump(exclude_defaults=True))):
                 raise ValueError(f"the rule l2 has no {name}")
         return self

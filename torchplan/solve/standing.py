@@ -14,6 +14,8 @@ from torchplan.solve.settings import SolverSettings
 from torchplan.terms.readings import Percentile
 from torchplan.terms.term_set import TermSet
 
+_IDLE_FORCE = 0.3  # of its weight: what an objective at its goal still counts for
+
 
 def term_names(terms: TermSet) -> list[str]:
     """Each term's description, numbered where two are alike."""
@@ -39,7 +41,9 @@ class Ledger:
     def force(self, penalties: Sequence[Penalty]) -> float:
         """How fast the objective falls per Gy."""
         doses = self._terms.doses
-        return sum(p.force(doses[p.index]) for p in penalties if p.weight)
+        aims = [p for p in penalties if p.weight]
+        idle = [0.0 if p.is_smooth else _IDLE_FORCE * p.cost for p in aims]
+        return sum(max(p.force(doses[p.index]), least) for p, least in zip(aims, idle, strict=True))
 
     def _overruns(self, penalties: Sequence[Penalty]) -> dict[int, tuple[float, float]]:
         """Each constraint's violation, in Gy and in its tolerances."""
@@ -55,13 +59,16 @@ class Ledger:
         doses = self._terms.doses
         parts = [penalty.merit(doses[penalty.index]) for penalty in penalties]
         left = {p.index: p.remaining(doses[p.index]) for p in penalties if p.weight}
-        objective = sum(left.values())
+        objective, merit = sum(left.values()), sum(merit for merit, _ in parts)
         chancy = [i for i in left if self._terms.terms[i].spec.at.kind == "percentile"]
+        # A wish-list relaxes the dose that an objective reached, not its excess over the goal.
+        ranked = [p for p in penalties if p.weight and p.term.spec.priority is not None]
+        levels = sum(p.cost * float(p.term.level) for p in ranked if not p.is_smooth)
         return Standing(
             objective=objective,
-            merit=sum(merit for merit, _ in parts),
-            gap=sum(gap for _, gap in parts),
-            scale=objective + force * self._terms.grain_gy,
+            merit=merit,
+            gap=max(sum(gap for _, gap in parts), merit - objective),
+            scale=objective + levels + force * self._terms.grain_gy,
             violation=max((over for _, over in self._overruns(penalties).values()), default=0.0),
             pull=sum(p.force(doses[p.index]) for p in penalties if p.weight is None) / force,
             all_met=all(
@@ -127,7 +134,7 @@ class Ledger:
             if tolerances > 1
         )
         if status == "infeasible":
-            return f"The constraints conflict: no plan was found that meets them all. Broken: {broken}."
+            return f"The constraints conflict: no plan was found that meets all. Broken: {broken}."
         if status == "iteration_limit":
             opening = f"Stopped at solver.max_iterations ({iterations}) before converging."
             return (

@@ -42,7 +42,7 @@ class Term(nn.Module):
         return self.scale * self.excess(doses).amax(-1).relu()
 
     def room(self, doses: Tensor, slack: Tensor) -> Tensor:
-        """How far each dose [n] can move before it matters, if excesses up to `slack` [m] do not."""
+        """How far each dose [n] is from mattering, if excesses up to `slack` [m] do not."""
         return slack - self.excess(doses)
 
 

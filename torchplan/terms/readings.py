@@ -16,8 +16,9 @@ from torchplan.influence.build import Kind
 
 # Doses in this file are in grains: a sixtieth of the prescription, so about 1 Gy.
 _SPREAD_FLOOR = 0.1
-_SOFTNESS = 0.25
+_SOFTNESS = 0.12
 _LEAST_LOG_SHARE = -5.0
+_SHARE_STEP = 0.5  # a full step makes the worst scenarios take turns
 _MOST_DELTA = 3.0
 
 
@@ -92,7 +93,8 @@ class WorstCase(Reading):
 
     def refresh(self, coefs: Tensor) -> None:
         super().refresh(coefs)
-        self.log_shares = self._logits(coefs).log_softmax(-1).clamp(min=_LEAST_LOG_SHARE)
+        shares = self.log_shares.lerp(self._logits(coefs), _SHARE_STEP)
+        self.log_shares = shares.log_softmax(-1).clamp(min=_LEAST_LOG_SHARE)
         self.offset = self.offset + self.value - self.local(coefs)
 
 

@@ -19,7 +19,7 @@ class TermSpec:
     `dose_gy` is the level of the first five types. A `dvh` term has a `metric` and a `limit` in
     the metric's unit, which is an upper one if `upper`. `limit` also bounds the total weight in
     `mu`, and the root mean square (Gy) of an `underdose` or `overdose` constraint. An objective
-    has a `weight` or a `priority`; a constraint has neither. `at` and `metric` may be given as text.
+    has a `weight` or a `priority`; a constraint has neither. `at` and `metric` may be text.
     """
 
     type: TermType

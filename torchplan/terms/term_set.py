@@ -35,6 +35,7 @@ class TermSet(nn.Module):
         self.spread, self.grain_gy, self.placements = spread, layout.grain_gy, layout.placements
         degree = _SPREAD_DEGREES.get(spread, expansion.order)
         self._planes = 2 if spread == "diagonal" else expansion.size_up_to(degree)
+        self._deep_planes = expansion.size_up_to(_SPREAD_DEGREES["order2"])
         self.variance: Stack | None = None
         if spread == "diagonal" and "expanded" in self.stacks:
             self.variance = self.stacks["expanded"].squared(range(1, expansion.size))
@@ -42,7 +43,8 @@ class TermSet(nn.Module):
         groups: dict[Hashable, list[int]] = {}
         for index, placement in enumerate(layout.placements):
             groups.setdefault(_reading_key(placement, index), []).append(index)
-        readings, terms, self.reading_of = [], {}, [0] * len(layout.placements)
+        readings: list[Reading] = []
+        terms, self.reading_of = {}, [0] * len(layout.placements)
         for members in groups.values():
             placements = [layout.placements[index] for index in members]
             rows = [_find(self.keys[p.kind], p.keys) for p in placements]
@@ -67,6 +69,16 @@ class TermSet(nn.Module):
         size *= self.spread == "sampled"
         plain = self.spread == "diagonal"
         return Percentile(rows, at.percent, self._planes, size, self.grain_gy, plain)
+
+    def deepen(self) -> None:
+        """Give the `sampled` spread the curvature of the second order. Refresh afterwards."""
+        if self.spread == "sampled" and self._planes < self._deep_planes:
+            self._planes = self._deep_planes
+            for reading in self.readings:
+                if isinstance(reading, Percentile):
+                    reading.planes = self._planes
+                    reading.fitted = torch.zeros_like(reading.fitted)
+                    reading.correction = torch.zeros_like(reading.correction)
 
     def live_planes(self, kind: Kind) -> int:
         """How many planes of a stack each iteration reads."""

@@ -1,0 +1,94 @@
+"""The toy's nominal and worst-case problems as conic programs, for Clarabel."""
+
+from dataclasses import replace
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from tests.toy import GRID, MODEL, PATIENT, ToyEngine, true_reading, true_value
+
+
+def _matrices(spec):
+    """The structure's matrix in each scenario, stacked, and which voxel each row is."""
+    errors = MODEL.robust_errors() if spec.at.kind == "worst-case" else [MODEL.nominal]
+    points = GRID.points_mm(PATIENT.voxels(spec.structure))
+    stacked = sparse.vstack([ToyEngine().influence(points, error) for error in errors])
+    stacked.data[stacked.data < 1e-7] = 0
+    stacked.eliminate_zeros()
+    return stacked, sparse.vstack([sparse.eye_array(len(points))] * len(errors))
+
+
+def conic_optimum(objectives, constraints=()):
+    """The best weights. Every term gets a variable for each voxel's excess, and a last one, t."""
+    specs, n = [*objectives, *constraints], ToyEngine.n_spots
+    sizes = [1 + (len(PATIENT.voxels(s.structure)) if s.structure else 0) for s in specs]
+    starts = np.cumsum([0, n, *sizes])
+    pick = sparse.eye_array(starts[-1], format="csr")
+    x, linear, square = pick[:n], np.zeros(starts[-1]), np.zeros(starts[-1])
+    rows, cones = [(-x, 0), (x[[-1]], 1)], []  # each (A, b) says A z <= b
+    for index, spec in enumerate(specs):
+        a, b = starts[index + 1 : index + 3]
+        excess, t, count = pick[a : b - 1], pick[[b - 1]], b - 1 - a
+        sign, is_objective = 1 if spec.is_upper else -1, index < len(objectives)
+        rows += [(-t, 0)] if is_objective else [(t, 0)]
+        if spec.type == "mu":
+            rows.append((sparse.csr_array(np.ones((1, n))) @ x - t, spec.limit or 0))
+        else:
+            matrix, voxel = _matrices(spec)
+            rows.append((sign * matrix @ x - voxel @ excess, sign * spec.dose_gy))
+        if spec.type == "mean":
+            rows.append((sparse.csr_array(np.ones((1, count)) / count) @ excess - t, 0))
+        elif spec.type in ("underdose", "overdose") and is_objective:
+            square[a : b - 1] = 2 * spec.weight / count
+        elif spec.type in ("underdose", "overdose") and spec.limit:
+            cones.append((sparse.vstack([0 * t, excess]), spec.limit * count**0.5))
+        elif count:
+            rows.append((excess - sparse.csr_array(np.ones((count, 1))) @ t, 0))
+        linear[b - 1] = spec.weight if is_objective else 0
+    bounds = [np.full(matrix.shape[0], float(bound)) for matrix, bound in rows]
+    kinds = [clarabel.NonnegativeConeT(sum(map(len, bounds)))]
+    kinds += [clarabel.SecondOrderConeT(matrix.shape[0]) for matrix, _ in cones]
+    bounds += [radius * np.eye(matrix.shape[0])[0] for matrix, radius in cones]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    solution = clarabel.DefaultSolver(
+        sparse.csc_matrix(sparse.diags_array(square)),
+        linear,
+        sparse.csc_matrix(sparse.vstack([matrix for matrix, _ in rows + cones])),
+        np.concatenate(bounds),
+        kinds,
+        settings,
+    ).solve()
+    assert str(solution.status) in ("Solved", "AlmostSolved")
+    return np.array(solution.x[:n])
+
+
+def achieved(spec, weights):
+    """A wish's result: the mean square, the extreme or mean dose, or the total weight."""
+    if spec.type in ("underdose", "overdose"):
+        return true_value(spec, weights)
+    return (np.max if spec.is_upper else np.min)(true_reading(spec, weights))
+
+
+def conic_wish_list(wishes, constraints, relaxation=0.03):
+    """The weights after each wish. A result, relaxed, or else its goal, binds the later ones."""
+    constraints, levels = list(constraints), []
+    for wish in wishes:
+        plain = replace(wish, priority=None)
+        quadratic = wish.type in ("underdose", "overdose")
+        farthest = (
+            {} if quadratic or not wish.structure else {"dose_gy": 0 if wish.is_upper else 200}
+        )
+        levels.append(conic_optimum([replace(plain, weight=1, **farthest)], constraints))
+        result = achieved(wish, levels[-1])
+        if quadratic:
+            bound = {"limit": (result * (1 + relaxation)) ** 0.5}
+        elif not wish.structure:
+            bound = {"limit": result * (1 + relaxation)}
+        elif wish.is_upper:
+            bound = {"dose_gy": max(result * (1 + relaxation), wish.dose_gy)}
+        else:
+            bound = {"dose_gy": min(result * (1 - relaxation), wish.dose_gy)}
+        constraints.append(replace(plain, **bound))
+    return levels

@@ -1,0 +1,93 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+from scipy import optimize
+
+from torchplan.solve.lbfgs import BoundedLBFGS
+
+
+def minimise(function, x, optimizer, steps=1):
+    def closure():
+        loss = function(x)
+        loss.backward()
+        return loss
+
+    return [float(optimizer.step(closure)) for _ in range(steps)]
+
+
+def scipy_optimum(function, start, lower, upper):
+    def both(values):
+        x = torch.tensor(values, requires_grad=True)
+        loss = function(x)
+        return loss.item(), torch.autograd.grad(loss, x)[0].numpy()
+
+    bounds, options = optimize.Bounds(lower, upper), {"ftol": 1e-15, "gtol": 1e-10}
+    return optimize.minimize(both, start, jac=True, bounds=bounds, options=options)
+
+
+def least_squares(seed, units=1.0):
+    rng = np.random.default_rng(seed)
+    matrix, wanted = torch.tensor(rng.random((60, 30)) ** 4), torch.tensor(rng.uniform(0, 6, 60))
+    return lambda x: (matrix @ (x * units) - wanted).square().sum()
+
+
+def rosenbrock(x):
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+
+def start(n, value=0.3):
+    return torch.full((n,), value, dtype=torch.float64, requires_grad=True)
+
+
+@pytest.mark.parametrize(
+    ("function", "lower", "upper"),
+    [
+        (least_squares(0), 0, np.inf),
+        (least_squares(1), 0.1, 0.7),
+        (least_squares(2), -np.inf, np.inf),
+        (lambda x: least_squares(3)(x).sqrt() + (x - 0.5).relu().square().sum(), 0, np.inf),
+        (rosenbrock, 0, 0.8),
+        (rosenbrock, 0, np.inf),
+    ],
+)
+def test_it_reaches_scipys_optimum(function, lower, upper):
+    x, expected = start(30), scipy_optimum(function, np.full(30, 0.3), lower, upper)
+    losses = minimise(function, x, BoundedLBFGS([x], 30, lower=lower, upper=upper), 10)
+    assert losses == sorted(losses, reverse=True)
+    assert losses[-1] == pytest.approx(expected.fun, rel=1e-8, abs=1e-9)
+    assert x.detach().numpy() == pytest.approx(expected.x, abs=1e-4)
+    assert np.array_equal(x.detach().numpy() == lower, expected.x == lower)
+
+
+def test_the_scale_undoes_the_variables_units():
+    units = torch.logspace(-3, 3, 30, dtype=torch.float64)
+    plain, scaled = start(30), (0.3 / units).requires_grad_()
+    minimise(least_squares(0), plain, BoundedLBFGS([plain], 8))
+    minimise(least_squares(0, units), scaled, BoundedLBFGS([scaled], 8, scale=1 / units))
+    assert torch.allclose(scaled * units, plain, atol=1e-8)
+
+
+def test_curvature_carries_over_steps_and_through_the_state_dict():
+    whole, first = start(30), start(30)
+    minimise(rosenbrock, whole, BoundedLBFGS([whole], 20))
+    before = BoundedLBFGS([first], 10)
+    minimise(rosenbrock, first, before)
+    second = first.detach().clone().requires_grad_()
+    after = BoundedLBFGS([second], 10)
+    after.load_state_dict(copy.deepcopy(before.state_dict()))
+    minimise(rosenbrock, second, after)
+    assert after.iterations == 20
+    assert torch.allclose(second, whole, atol=1e-8)
+
+
+def test_it_starts_from_outside_the_bounds_and_backs_away_from_nan():
+    x = start(3, -5.0)
+    minimise(lambda x: (-(1 - x).log() - 20 * x).sum(), x, BoundedLBFGS([x], 50))
+    assert x.tolist() == pytest.approx([0.95] * 3)
+
+
+def test_anything_but_one_vector_is_refused():
+    with pytest.raises(ValueError, match="exactly one"):
+        BoundedLBFGS([start(2), start(2)])

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from tests.toy import EXPANSION
+from torchplan.influence.percentiles import (
+    portable_percentile,
+    sampled_percentile,
+    voxel_percentiles,
+)
+
+BASIS = EXPANSION.sample_basis(16384, 5)
+
+
+def random_coefs(seed, rows):
+    coefs = np.random.default_rng(seed).normal(size=(rows, 73)) / np.arange(1, 74)
+    coefs[::5, 1:] = 0
+    return coefs.astype(np.float32)
+
+
+@given(
+    seed=st.integers(0, 999),
+    rows=st.integers(0, 60),
+    samples=st.sampled_from([1, 2, 255, 2048, 2049, 5000]),
+    percents=st.lists(st.floats(0, 100), min_size=1, max_size=3),
+)
+def test_percentiles_equal_numpys(seed, rows, samples, percents):
+    coefs, basis = random_coefs(seed, rows), BASIS[:samples]
+    found = voxel_percentiles(coefs, basis, percents)
+    assert found.shape == (rows, len(percents))
+    if rows:
+        assert found == pytest.approx(np.percentile(coefs @ basis.T, percents, axis=1).T, abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["sorted", "tied"])
+def test_samples_that_mislead_the_pilot_still_give_exact_percentiles(kind):
+    coefs, basis = random_coefs(0, 9), BASIS[np.argsort(BASIS[:, 1])]
+    if kind == "tied":
+        basis = np.tile(BASIS[:3], (5000, 1))
+    expected = np.percentile(coefs @ basis.T, [10, 95], axis=1).T
+    assert voxel_percentiles(coefs, basis, [10, 95]) == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("percent", [0.5, 10, 50, 95])
+def test_the_tuned_percentile_and_gradient_equal_the_portable_ones(percent):
+    coefs, basis = torch.from_numpy(random_coefs(1, 50)).double(), torch.from_numpy(BASIS[:5000])
+    value, gradient = sampled_percentile(coefs, basis.double(), percent, 1.0)
+    expected, expected_gradient = portable_percentile(coefs, basis, percent, 1.0)
+    varies = coefs[:, 1:].any(dim=1)
+    assert torch.allclose(value, expected)
+    assert torch.allclose(gradient[varies], expected_gradient[varies])
+    assert (gradient[:, 0] == 1).all()
+
+
+def test_a_gaussian_dose_has_the_closed_form_percentile_and_gradient():
+    coefs, z = torch.zeros(1, 73), stats.norm.ppf(0.1)
+    coefs[0, :5] = torch.tensor([50.0, 3, 0, -4, 0])
+    value, gradient = sampled_percentile(coefs, torch.from_numpy(BASIS), 10, 1.0)
+    assert float(value) == pytest.approx(50 + 5 * z, abs=0.03)
+    assert gradient[0, :5].tolist() == pytest.approx([1, 0.6 * z, 0, -0.8 * z, 0], abs=0.1)
