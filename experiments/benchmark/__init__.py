@@ -1,0 +1,1 @@
+"""Each speed claim beside its baseline: `python -m experiments.benchmark --help`."""
