@@ -19,6 +19,7 @@ from tests.toy import (
     true_value,
 )
 from torchplan import Case, InputError, Problem, SamplingSettings, TermSpec
+from torchplan.anatomy import margin
 from torchplan.anatomy.dvh import Metric
 from torchplan.evaluate import Goal
 from torchplan.goal_terms import terms_from_goals
@@ -248,6 +249,24 @@ def test_the_state_of_another_problem_is_refused():
     state = toy_problem([COVER]).planner().state()
     with pytest.raises(ValueError, match="does not fit"):
         toy_problem(*CHANCY).planner().load_state(state)
+
+
+def test_organs_without_a_goal_are_spared_but_helper_structures_are_not():
+    ctv = PATIENT.mask("CTV")
+    drawn = {
+        "PTV": margin(ctv, PATIENT.grid, 1),
+        "Couch": ~PATIENT.body(),
+        "Spot": ctv & (ctv.cumsum().reshape(ctv.shape) < 4),
+    }
+    gland = np.zeros_like(ctv)
+    gland[:2, :2] = True
+    patient = PATIENT.with_structures(drawn | {"Gland": gland})
+    goals = [Goal("CTV", Metric.parse("D95%"), parse_at("P10"), 55, False)]
+    objectives = terms_from_goals(patient, "CTV", 60, goals, patient.structures)[1]
+    assert {term.structure for term in objectives if term.type == "mean"} == {
+        "Gland",
+        "Normal tissue",
+    }
 
 
 def test_a_plan_from_goals_passes_them_on_recomputed_dose():

@@ -44,7 +44,8 @@ LISTS = {
 @cache
 def solved(name, depth=None, relaxation_percent=3):
     objectives, limits = LISTS[name]
-    settings = {"relaxation_percent": relaxation_percent}
+    # A late level magnifies the errors of the early ones, here some twenty times.
+    settings = {"relaxation_percent": relaxation_percent, "tolerance": 3e-4, "max_iterations": 6000}
     plan = toy_problem(objectives[:depth], limits, settings).solve()
     assert plan.status == "converged", plan.message
     return plan

@@ -4,7 +4,9 @@ In order of precedence: limits from above are constraints; coverage is met, or c
 they allow; what freedom remains lowers the dose to organs and normal tissue.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+
+import numpy as np
 
 from torchplan.anatomy import Patient, ring
 from torchplan.evaluate.goals import Goal
@@ -13,19 +15,27 @@ from torchplan.uncertainty import At
 
 # Doses are shares of the prescription, and weights are for doses in sixtieths of it.
 _SAFETY = 0.0007  # a goal is aimed at from this far inside, so that fresh samples pass it too
-_COVERAGE_WEIGHT = 1.0
+_COVERAGE_WEIGHT = 5.0
 _FULL_DOSE, _FULL_DOSE_WEIGHT = 0.98, 0.1
 _HOT_SPOT = 1.07
 _ORGAN_MEAN_WEIGHT, _ORGAN_SQUARE_WEIGHT = 0.001, 0.00004
+_LARGEST_ORGAN = 0.1  # of the body; a larger one is much like normal tissue
 _BODY_MEAN_WEIGHT = 0.02
 _RINGS = ((2, 6, 0.9), (6, 12, 0.6), (12, 30, 0.35))  # from and to in mm, and the dose aimed at
 _RING_WEIGHT = 0.0005
 
 
 def terms_from_goals(
-    patient: Patient, target: str, prescription_gy: float, goals: Sequence[Goal]
+    patient: Patient,
+    target: str,
+    prescription_gy: float,
+    goals: Sequence[Goal],
+    drawn: Iterable[str] = (),
 ) -> tuple[Patient, list[TermSpec], list[TermSpec]]:
-    """The patient with some helper structures added, the objectives, and the constraints."""
+    """The patient with some helper structures added, the objectives, and the constraints.
+
+    Those of the `drawn` structures that look like organs are spared even without a goal.
+    """
     grain_gy, safety_gy = prescription_gy / 60, _SAFETY * prescription_gy
     coverage = [goal for goal in goals if not goal.upper]
     low = next((goal.at for goal in coverage if goal.structure == target), At("percentile", 10))
@@ -58,10 +68,20 @@ def terms_from_goals(
             weight = _RING_WEIGHT / grain_gy**2
             objectives.append(TermSpec("overdose", name, share * prescription_gy, weight=weight))
     covered = {target, *(goal.structure for goal in coverage)}
-    for organ in dict.fromkeys(goal.structure for goal in goals if goal.structure not in covered):
+    limited = dict.fromkeys(goal.structure for goal in goals if goal.structure not in covered)
+    others = [name for name in drawn if _is_organ(patient.structures[name], body, inside)]
+    for organ in dict.fromkeys([*limited, *others]):
         objectives.append(TermSpec("mean", organ, 0, weight=_ORGAN_MEAN_WEIGHT / grain_gy))
+    for organ in limited:
         objectives.append(TermSpec("overdose", organ, 0, weight=_ORGAN_SQUARE_WEIGHT / grain_gy**2))
     return patient.with_structures({names[k]: helpers[k] for k in names}), objectives, constraints
+
+
+def _is_organ(mask: np.ndarray, body: np.ndarray, targets: np.ndarray) -> bool:
+    """Whether a structure is a small part of the body, and neither in nor around the targets."""
+    size, shared = mask.sum(), (mask & targets).sum()
+    is_part = size < _LARGEST_ORGAN * body.sum() and (mask & body).sum() > size / 2
+    return bool(is_part and shared < min(size, targets.sum()) / 2)
 
 
 def _aim(goal: Goal, safety_gy: float, weight: float | None) -> TermSpec:

@@ -1,6 +1,13 @@
-"""The small problem that the learning examples pose on a random head phantom."""
+"""What the learning examples share: a small problem on a random head phantom, and its score."""
 
-from collections.abc import Sequence
+import json
+from argparse import ArgumentParser
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from statistics import fmean
+
+import torch
+from torch import Tensor
 
 from torchplan import (
     Beam,
@@ -14,8 +21,10 @@ from torchplan import (
 )
 from torchplan.anatomy import random_phantom, ring
 from torchplan.dose import SpotSettings
+from torchplan.nn import PlanLoss
 
 PRESCRIPTION_GY = 60.0
+FIRST_HELD_OUT = 1000  # phantoms from this seed on are never trained on
 OBJECTIVES = (
     TermSpec("underdose", "CTV", 59, "P10", weight=1),
     TermSpec("overdose", "CTV", 63, "P90", weight=0.3),
@@ -51,3 +60,27 @@ def small_problem(
             solver=solver,
         )
     )
+
+
+def score(loss: PlanLoss, weights: Tensor) -> dict[str, float]:
+    """A plan's objective and its loss with penalties, both from sampled percentiles."""
+    loss.refresh(weights)
+    with torch.no_grad():
+        terms = torch.stack(list(loss.terms(weights).values())) * loss.term_weights
+    return {"objective": float(terms[: len(OBJECTIVES)].sum()), "loss": float(terms.sum())}
+
+
+def parser(description: str | None, name: str) -> ArgumentParser:
+    """The options that the examples share."""
+    options = ArgumentParser(description=description)
+    options.add_argument("--out", type=Path, default=Path("runs") / name)
+    options.add_argument("--seed", type=int, default=0)
+    return options
+
+
+def report(out: Path, rows: Mapping[str, Sequence[Mapping[str, float]]]) -> None:
+    """Save each method's figures for each phantom as results.json, and print their means."""
+    (out / "results.json").write_text(json.dumps(rows, indent=2))
+    for method, results in rows.items():
+        means = (f"{key} {fmean(result[key] for result in results):.4g}" for key in results[0])
+        print(f"{method:<24}", ", ".join(means))

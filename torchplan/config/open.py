@@ -76,7 +76,9 @@ def assemble_case(
         from torchplan.goal_terms import terms_from_goals
 
         with config.blame("goals"):
-            patient, aims, limits = terms_from_goals(patient, target, prescription_gy, goals)
+            patient, aims, limits = terms_from_goals(
+                patient, target, prescription_gy, goals, source.structures
+            )
         objectives, constraints = list(aims), [*limits, *constraints]
     progress("Setting up the case", 1, 2)
     engine, engine_key = open_engine(config, source, patient, expansion, spots)

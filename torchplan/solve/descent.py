@@ -15,6 +15,9 @@ _LEAST_CURVATURE = 0.03  # of the mean, in the preconditioner
 _MARGIN_GRAINS = 0.5
 _MARGIN_MOVES = 2.0
 _MARGIN_DECAY = 0.6
+_TURNING_BACK, _GOING_ON = -0.3, 0.1  # cosines between two rounds' steps
+_LEAST_STRIDE = 0.1
+_NEGLIGIBLE_WEIGHT = 1e-3  # of the mean
 
 
 class Descent:
@@ -36,6 +39,7 @@ class Descent:
         self.upper = self.lower.masked_fill(seen, float("inf"))
         self.optimizer = BoundedLBFGS([self.weights], iterations)
         self.gradient_norm = 0.0
+        self.stride, self._last_step = self.lower.new_ones(1), torch.zeros_like(self.lower)
         self._coefs: Coefs | None = terms.refresh(self.cast, basis)
         self.moves = [torch.full_like(r.value, 20 * terms.grain_gy) for r in terms.readings]
         pairs = zip(terms.terms, terms.doses, strict=True)
@@ -71,11 +75,28 @@ class Descent:
 
         group["lower"], group["upper"] = self.lower, self.upper.where(columns, 0)
         group["scale"], group["max_iter"] = self._scale(focus, forces, columns), iterations
+        start = weights.detach().clone()
         self.optimizer.step(closure)
-        doses = focus.doses(self.cast)
+        doses, stride = focus.doses(self.cast), self._shorten(start)
         for penalty, own in zip(penalties, doses, strict=True):
-            self.multipliers[penalty.index] = penalty.next_multipliers(own)
+            wanted = penalty.next_multipliers(own)
+            self.multipliers[penalty.index] = penalty.multipliers.lerp(wanted, stride)
         return near_rows(terms, penalties, doses, [margin / 2 for margin in margins])
+
+    @torch.no_grad()
+    def _shorten(self, start: Tensor) -> float:
+        """Keep only a share of a step that turns back on the last one, and return that share.
+
+        A refreshed model can overshoot its optimum round after round. Averaging ends that.
+        """
+        step = (self.weights - start) * self._column_norms
+        turn = float(torch.cosine_similarity(step, self._last_step, 0, eps=1e-300))
+        factor = 0.5 if turn < _TURNING_BACK else 1.5 if turn > _GOING_ON else 1.0
+        self._last_step, self.stride = step, (factor * self.stride).clamp(_LEAST_STRIDE, 1)
+        between = start.lerp(self.weights, self.stride)
+        arrived = (between - self.weights).abs() < _NEGLIGIBLE_WEIGHT * between.mean()
+        self.weights.copy_(self.weights.where(arrived, between))
+        return float(self.stride)
 
     def _columns(self, gradient: Tensor) -> Tensor:
         """The spots in use, those that want to be, and the next most willing."""
@@ -122,6 +143,7 @@ class Descent:
     def state(self) -> dict[str, Tensor]:
         """The tensors that the next round depends on. They are not copies."""
         state = {"weights": self.weights.detach(), "lower": self.lower, "upper": self.upper}
+        state |= {"stride": self.stride, "last_step": self._last_step}
         state |= {f"terms.{name}": value for name, value in self.terms.state_dict().items()}
         state |= {f"moves.{index}": move for index, move in enumerate(self.moves)}
         state |= {f"multipliers.{index}": own for index, own in enumerate(self.multipliers)}

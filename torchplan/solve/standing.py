@@ -11,10 +11,12 @@ from torchplan.solve.penalties import Penalty
 from torchplan.solve.results import Status
 from torchplan.solve.schedule import Standing
 from torchplan.solve.settings import SolverSettings
+from torchplan.terms.quantile import Quantile
 from torchplan.terms.readings import Percentile
 from torchplan.terms.term_set import TermSet
 
 _IDLE_FORCE = 0.3  # of its weight: what an objective at its goal still counts for
+_METRIC_GRAINS = 12.0  # times the default tolerance: the sampling noise of a metric's percentile
 
 
 def term_names(terms: TermSet) -> list[str]:
@@ -64,11 +66,13 @@ class Ledger:
         # A wish-list relaxes the dose that an objective reached, not its excess over the goal.
         ranked = [p for p in penalties if p.weight and p.term.spec.priority is not None]
         levels = sum(p.cost * float(p.term.level) for p in ranked if not p.is_smooth)
+        metrics = [p for p in penalties if p.index in chancy and isinstance(p.term, Quantile)]
+        grains = force + _METRIC_GRAINS * sum(p.force(doses[p.index]) for p in metrics)
         return Standing(
             objective=objective,
             merit=merit,
             gap=max(sum(gap for _, gap in parts), merit - objective),
-            scale=objective + levels + force * self._terms.grain_gy,
+            scale=objective + levels + grains * self._terms.grain_gy,
             violation=max((over for _, over in self._overruns(penalties).values()), default=0.0),
             pull=sum(p.force(doses[p.index]) for p in penalties if p.weight is None) / force,
             all_met=all(
