@@ -71,6 +71,13 @@ def achieved(spec, weights):
     return (np.max if spec.is_upper else np.min)(true_reading(spec, weights))
 
 
+def held_at(wish, result):
+    """The constraint that keeps a wish at a result."""
+    if wish.type in ("underdose", "overdose"):
+        return replace(wish, priority=None, limit=result**0.5)
+    return replace(wish, priority=None, **{"dose_gy" if wish.structure else "limit": result})
+
+
 def conic_wish_list(wishes, constraints, relaxation=0.03):
     """The weights after each wish. A result, relaxed, or else its goal, binds the later ones."""
     constraints, levels = list(constraints), []
@@ -82,13 +89,8 @@ def conic_wish_list(wishes, constraints, relaxation=0.03):
         )
         levels.append(conic_optimum([replace(plain, weight=1, **farthest)], constraints))
         result = achieved(wish, levels[-1])
-        if quadratic:
-            bound = {"limit": (result * (1 + relaxation)) ** 0.5}
-        elif not wish.structure:
-            bound = {"limit": result * (1 + relaxation)}
-        elif wish.is_upper:
-            bound = {"dose_gy": max(result * (1 + relaxation), wish.dose_gy)}
-        else:
-            bound = {"dose_gy": min(result * (1 - relaxation), wish.dose_gy)}
-        constraints.append(replace(plain, **bound))
+        result *= 1 + relaxation if wish.is_upper or quadratic else 1 - relaxation
+        if wish.structure and not quadratic:
+            result = (max if wish.is_upper else min)(result, wish.dose_gy)
+        constraints.append(held_at(wish, result))
     return levels

@@ -265,6 +265,7 @@ def test_organs_without_a_goal_are_spared_but_helper_structures_are_not():
     objectives = terms_from_goals(patient, "CTV", 60, goals, patient.structures)[1]
     assert {term.structure for term in objectives if term.type == "mean"} == {
         "Gland",
+        "Organ",
         "Normal tissue",
     }
 

@@ -3,7 +3,7 @@ from functools import cache
 
 import pytest
 
-from tests.conic import achieved, conic_optimum, conic_wish_list
+from tests.conic import achieved, conic_optimum, conic_wish_list, held_at
 from tests.toy import toy_problem, true_excess, true_objective
 from torchplan import TermSpec
 
@@ -44,7 +44,6 @@ LISTS = {
 @cache
 def solved(name, depth=None, relaxation_percent=3):
     objectives, limits = LISTS[name]
-    # A late level magnifies the errors of the early ones, here some twenty times.
     settings = {"relaxation_percent": relaxation_percent, "tolerance": 3e-4, "max_iterations": 6000}
     plan = toy_problem(objectives[:depth], limits, settings).solve()
     assert plan.status == "converged", plan.message
@@ -52,7 +51,20 @@ def solved(name, depth=None, relaxation_percent=3):
 
 
 @pytest.mark.parametrize("name", LISTS)
-def test_each_level_agrees_with_a_conic_solver(name):
+def test_each_level_is_the_conic_optimum_given_the_earlier_ones(name):
+    """Some of these levels magnify an earlier one's error a hundredfold, so both solvers get the
+    same earlier results."""
+    objectives, limits = LISTS[name]
+    for depth, wish in enumerate(objectives, 1):
+        weights = solved(name, depth if depth < len(objectives) else None).weights
+        kept = [held_at(earlier, achieved(earlier, weights)) for earlier in objectives[: depth - 1]]
+        (best,) = conic_wish_list([wish], [*limits, *kept])
+        assert achieved(wish, weights) == pytest.approx(achieved(wish, best), rel=0.01)
+        assert max(true_excess(limit, weights) for limit in limits) < 0.1
+
+
+@pytest.mark.parametrize("name", ["linear", "strictly convex"])
+def test_the_levels_agree_with_a_conic_solvers_own_wish_list(name):
     objectives, limits = LISTS[name]
     for depth, best in enumerate(conic_wish_list(objectives, limits), 1):
         weights = solved(name, depth if depth < len(objectives) else None).weights

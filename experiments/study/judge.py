@@ -28,18 +28,23 @@ ORGAN_METRICS |= dict.fromkeys(both_sides("Hippocampus"), "D40%")
 MEANS = ["Brain-CTV", "Pituitary", *both_sides("Cochlea", "Lacrimal Gland", "Hippocampus")]
 
 
-def compare(case, doses, names):
+def organ_metrics(case):
+    """The published rows that the case has, and its organ goals' metrics."""
     known = case.patient.structures
     metrics = {name: Metric.parse(text) for name, text in ORGAN_METRICS.items() if name in known}
     metrics |= {g.structure: g.metric for g in case.goals if g.upper and g.structure != case.target}
+    return list(metrics.items())
+
+
+def compare(case, doses, names):
     return compare_plans(
         *(doses[name] for name in names),
         case.goals,
         case.target,
         case.prescription_gy,
         names=names,
-        organ_metrics=list(metrics.items()),
-        mean_structures=[name for name in MEANS if name in known] or None,
+        organ_metrics=organ_metrics(case),
+        mean_structures=[name for name in MEANS if name in case.patient.structures] or None,
     )
 
 
