@@ -39,7 +39,9 @@ def whole(config, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def whole_rounds(whole):
-    return len(EventAccumulator(str(whole / "tensorboard")).Reload().Scalars("objective/total"))
+    return len(
+        EventAccumulator(str(whole / "tensorboard")).Reload().Scalars("convergence/objective")
+    )
 
 
 def rounds_of(*arguments):

@@ -83,7 +83,7 @@ def test_tensorboard_follows_the_solve(run):
     groups = {tag.partition("/")[0] for tag in tags["scalars"]}
     assert groups == {"objective", "term", "violation (Gy)", "percentile change", "final"}
     assert {f"term/{name}" for name in summary["terms"]} <= set(tags["scalars"])
-    assert events.Scalars("objective/total")[-1].step == summary["iterations"]
+    assert events.Scalars("convergence/objective")[-1].step == summary["iterations"]
     assert events.Scalars("final/objective")[0].value == pytest.approx(summary["objective"])
     assert sorted(tags["images"]) == ["plan/nominal DVH", "plan/nominal dose"]
     assert all(tag.startswith("delta/") for tag in tags["histograms"]) and tags["histograms"]

@@ -66,6 +66,8 @@ def _printable(text: str) -> str:
 
 
 def show_goals(goals: Sequence[Mapping[str, Any]]) -> None:
+    from torchplan.evaluate.goals import probability_text
+
     if not goals:
         return
     rows = [
@@ -76,7 +78,7 @@ def show_goals(goals: Sequence[Mapping[str, Any]]) -> None:
             f"{'<=' if 'at_most' in goal else '>='} "
             f"{goal.get('at_most', goal.get('at_least')):.2f} {goal['unit']}",
             f"{goal['value']:.2f} {goal['unit']}",
-            f"{goal['probability']:.1%}",
+            probability_text(goal["probability"]),
             "pass" if goal["passed"] else "FAIL",
         )
         for goal in goals

@@ -82,3 +82,8 @@ class GoalResult:
             "probability": self.probability,
             "passed": self.passed,
         }
+
+
+def probability_text(share: float) -> str:
+    """Rounded down, so that a probability just short of its goal never reads as reaching it."""
+    return f"{math.floor(1000 * share + 1e-9) / 10:.1f}%"

@@ -3,7 +3,6 @@
 import base64
 import io
 import json
-import math
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -16,6 +15,7 @@ from matplotlib.figure import Figure
 from torchplan.atomic import atomic_path
 from torchplan.evaluate import Accuracy, Comparison, Evaluation
 from torchplan.evaluate.accuracy import TOLERANCE_GY
+from torchplan.evaluate.goals import probability_text
 from torchplan.report import histograms, slices, style
 from torchplan.report.responses import response_figure
 from torchplan.uncertainty import ErrorModel
@@ -130,11 +130,6 @@ def _error_facts(model: ErrorModel) -> dict[str, str]:
     return facts
 
 
-def _percent(share: float) -> str:
-    """Rounded down, so that a probability just short of its goal never reads as reaching it."""
-    return f"{math.floor(1000 * share + 1e-9) / 10:.1f}%"
-
-
 def _signed(value: float) -> str:
     return f"{value:+.2f}" if round(value, 2) else "0.00"
 
@@ -158,7 +153,7 @@ def _write_page(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(percent=_percent, signed=_signed)
+    environment.filters.update(percent=probability_text, signed=_signed)
     images = {name: _data_uri(figure) for name, figure in figures.items()}
     _write_text(path, environment.get_template(template).render(context, images=images))
 

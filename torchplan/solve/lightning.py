@@ -39,8 +39,9 @@ class PlanModule(LightningModule):
         self.round = latest = self.planner.step()
         self.trainer.should_stop = self.planner.done
         scalars = {
-            "objective/total": latest.objective,
-            "objective/gradient norm": latest.gradient_norm,
+            # TensorBoard opens its groups in alphabetical order, so this one comes up first.
+            "convergence/objective": latest.objective,
+            "convergence/gradient norm": latest.gradient_norm,
             **_tagged("term", latest.terms),
             **_tagged("violation (Gy)", latest.violations_gy),
             **_tagged("percentile change", latest.percentile_change),
