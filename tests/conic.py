@@ -52,6 +52,8 @@ def conic_optimum(objectives, constraints=()):
     bounds += [radius * np.eye(matrix.shape[0])[0] for matrix, radius in cones]
     settings = clarabel.DefaultSettings()
     settings.verbose = False
+    # At its default of 1e-8, rounding stops the solver on some processors.
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = 1e-6
     solution = clarabel.DefaultSolver(
         sparse.csc_matrix(sparse.diags_array(square)),
         linear,

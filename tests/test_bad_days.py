@@ -88,6 +88,7 @@ def run_in_child(config, out, stage=None, after=0, number=0, file_limit=None):
         ("report", 1, signal.SIGKILL, {"plan.safetensors"}),
     ],
 )
+@pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_objective(
     config, whole, whole_rounds, tmp_path, monkeypatch, stage, after, number, left
 ):

@@ -81,7 +81,7 @@ def test_tensorboard_follows_the_solve(run):
     events = EventAccumulator(str(run / "tensorboard")).Reload()
     tags, summary = events.Tags(), summary_of(run)
     groups = {tag.partition("/")[0] for tag in tags["scalars"]}
-    assert groups == {"objective", "term", "violation (Gy)", "percentile change", "final"}
+    assert groups == {"convergence", "term", "violation (Gy)", "percentile change", "final"}
     assert {f"term/{name}" for name in summary["terms"]} <= set(tags["scalars"])
     assert events.Scalars("convergence/objective")[-1].step == summary["iterations"]
     assert events.Scalars("final/objective")[0].value == pytest.approx(summary["objective"])

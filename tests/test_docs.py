@@ -25,6 +25,7 @@ def test_the_python_pages_are_marked():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_a_pages_examples_run(page, tmp_path, monkeypatch):
     text = page.read_text("utf-8")
     blocks = list(BLOCK.finditer(text))

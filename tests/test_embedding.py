@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 
 from tests.toy_problem import BlobEngine, toy_problem
@@ -59,12 +60,14 @@ def python(arguments, folder, **variables):
     return done
 
 
+@pytest.mark.slow
 def test_the_api_is_silent_and_leaves_global_state_alone(tmp_path):
     # numba and torch share an OpenMP library, so a different count would show.
     done = python(["-c", QUIET_USE], tmp_path, NUMBA_NUM_THREADS="3")
     assert done.stdout + done.stderr == ""
 
 
+@pytest.mark.slow
 def test_a_lightning_module_trains_in_two_processes(tmp_path):
     python(["-m", "tests.ddp_training", str(tmp_path)], tmp_path, OMP_NUM_THREADS="1")
     first, second = (torch.load(tmp_path / f"rank-{rank}.pt", weights_only=True) for rank in (0, 1))

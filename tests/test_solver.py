@@ -51,6 +51,7 @@ def solved(objectives, constraints=(), solver=None, **fields):
 
 @pytest.mark.parametrize("at", ATS)
 @pytest.mark.parametrize("kind", LIMITS)
+@pytest.mark.slow
 def test_every_constraint_ends_at_its_limit_on_recomputed_dose(kind, at):
     limit, objectives = under(LIMITS[kind], at), BASE
     plan = solved(objectives, [limit])
@@ -137,6 +138,7 @@ def test_volume_limits_hold_to_a_tenth_of_a_gray(structure, gy, percent, at, upp
 
 
 @pytest.mark.parametrize("at", ATS)
+@pytest.mark.slow
 def test_unsampled_voxels_that_break_a_constraint_join(at):
     limit = under(TermSpec("max", "Rest", 48), at)
     flood = TermSpec("mean", "Rest", 100, upper=False, weight=1)

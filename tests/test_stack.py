@@ -27,6 +27,16 @@ def random_stack(seed, planes, tuned=True, n_spots=57):
     return Stack(shards, n_spots, tuned), torch.from_numpy(np.concatenate(dense))
 
 
+@pytest.fixture(scope="module", params=[1, pytest.param(2, marks=pytest.mark.slow)])
+def threads(request):
+    """One thread and several run different builds of a kernel."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(request.param)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.usefixtures("threads")
 @pytest.mark.parametrize("tuned", [True, False])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-11)])
 @given(seed=st.integers(0, 999), planes=st.integers(1, 11), batch=st.sampled_from([(), (3,)]))
@@ -42,6 +52,7 @@ def test_products_equal_dense_ones(tuned, dtype, tolerance, seed, planes, batch)
     assert torch.allclose(stack.adjoint(grads), expected.to(dtype), atol=tolerance)
 
 
+@pytest.mark.usefixtures("threads")
 @pytest.mark.parametrize("tuned", [True, False])
 @given(seed=st.integers(0, 999), planes=st.integers(1, 7), slots=st.integers(0, 2))
 def test_a_compact_copy_equals_the_dense_selection(tuned, seed, planes, slots):

@@ -64,6 +64,7 @@ def test_loose_early_solves_sample_sooner_and_end_as_well(nested, loose):
     assert true_excess(LIMITS[0], plan.weights) < 0.1
 
 
+@pytest.mark.slow
 def test_a_stricter_switch_prolongs_the_first_phase():
     counts = [len(samplings(run(NESTED | {"phases": {"switch_l2": l2}})[1])) for l2 in (1, 3e-4)]
     assert counts[0] < counts[1]
@@ -71,6 +72,7 @@ def test_a_stricter_switch_prolongs_the_first_phase():
 
 @pytest.mark.parametrize("loop", ["single", "nested"])
 @pytest.mark.parametrize("rule", ["l2", "moving-average"])
+@pytest.mark.slow
 def test_a_stricter_rule_takes_more_samplings(loop, rule):
     counts = []
     for relative in (0.5, 1e-3):
@@ -81,12 +83,14 @@ def test_a_stricter_rule_takes_more_samplings(loop, rule):
     assert true_excess(LIMITS[0], plan.weights) < 0.1
 
 
+@pytest.mark.slow
 def test_a_plan_that_stops_sampling_early_reports_its_true_violation():
     plan = run({"spread": "diagonal", "stopping": {"rule": "l2", "relative": 0.5}})[0]
     excess = max(true_excess(LIMITS[0], plan.weights), 0)
     assert plan.max_violation_gy == pytest.approx(excess, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_early_exit_stops_once_all_probabilistic_goals_hold():
     objectives = [*BASE, TermSpec("underdose", "CTV", 30, "P10", 1)]
     settings = NESTED | {"stopping": {"rule": "moving-average"}}
@@ -115,6 +119,7 @@ def test_damping_takes_that_share_of_the_delta_step():
     assert torch.allclose(steps[0], 0.25 * steps[1], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_tolerances_and_the_samples_have_their_effect(default):
     loose = run({"tolerance": 0.05, "constraint_tolerance_gy": 1})[0]
     tight = run({"constraint_tolerance_gy": 0.002})[0]

@@ -30,6 +30,7 @@ def table_of(folder):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_two_workers_survive_a_death_and_a_bad_case_and_a_rerun_skips_the_rest(tmp_path):
     marker, out = tmp_path / "died", tmp_path / "out"
     config = write_toy(tmp_path / "in", engine=ENGINE + DIES_ONCE.format(marker=str(marker)))

@@ -51,6 +51,7 @@ def solved(name, depth=None, relaxation_percent=3):
 
 
 @pytest.mark.parametrize("name", LISTS)
+@pytest.mark.slow
 def test_each_level_is_the_conic_optimum_given_the_earlier_ones(name):
     """Some of these levels magnify an earlier one's error a hundredfold, so both solvers get the
     same earlier results."""
@@ -64,6 +65,7 @@ def test_each_level_is_the_conic_optimum_given_the_earlier_ones(name):
 
 
 @pytest.mark.parametrize("name", ["linear", "strictly convex"])
+@pytest.mark.slow
 def test_the_levels_agree_with_a_conic_solvers_own_wish_list(name):
     objectives, limits = LISTS[name]
     for depth, best in enumerate(conic_wish_list(objectives, limits), 1):
@@ -79,6 +81,7 @@ def weighted_sum(name):
 
 
 @pytest.mark.parametrize("name", LISTS)
+@pytest.mark.slow
 def test_the_plan_is_an_optimum_of_the_equivalent_weighted_sum(name):
     summed, limits = weighted_sum(name), LISTS[name][1]
     best = true_objective(summed, conic_optimum(summed, limits))
@@ -94,6 +97,7 @@ def test_the_equivalent_weighted_sum_gives_the_same_values():
         assert achieved(wish, weights) == pytest.approx(achieved(wish, plan.weights), rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_relaxation_is_configurable():
     objectives, limits = LISTS["linear"]
     best, weights = (
@@ -118,6 +122,7 @@ def test_equal_priorities_are_summed():
     assert true_objective(summed, weights) == pytest.approx(best, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_probabilistic_wish_gives_up_three_percent_to_the_next():
     objectives = wishes(TermSpec("min", "CTV", 60, "P10"), TermSpec("mean", "Organ", 0, "P90"))
     limits = [TermSpec("max", "CTV", 66, "P90"), TermSpec("max", "Organ", 45, "P95")]
