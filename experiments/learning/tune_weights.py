@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch.utils.tensorboard import SummaryWriter
 
-from experiments.learning.cases import parser, report, small_problem
+from experiments.learning.cases import OBJECTIVES, parser, report, small_problem
 from torchplan import Problem, TermSpec
 from torchplan.anatomy.dvh import Metric
 from torchplan.evaluate import Goal, evaluate_plan
@@ -19,7 +19,12 @@ GOALS = (
     Goal("CTV", Metric.parse("D98%"), parse_at("P10"), 56.0, upper=False),
     Goal("CTV", Metric.parse("D2%"), parse_at("P90"), 65.0, upper=True),
     Goal("Ring", Metric.parse("mean"), parse_at("nominal"), 25.0, upper=True),
-    Goal("Brainstem", Metric.parse("mean"), parse_at("P95"), 5.0, upper=True),
+    Goal("Brainstem", Metric.parse("mean"), parse_at("P95"), 6.0, upper=True),
+)
+# Weights can reach a goal only if some objective bears on it.
+TUNED = (
+    *OBJECTIVES,
+    TermSpec("mean", "Brainstem", 0, "P95", weight=0.01),
 )
 SAFETY_GY = 0.2  # the gradient aims this far inside each goal
 
@@ -43,7 +48,7 @@ def main(arguments: list[str] | None = None) -> None:
     options.set_defaults(seed=2)  # of the phantom: this one's target touches the brainstem
     options.add_argument("--steps", type=int, default=40, help="at most")
     args = options.parse_args(arguments)
-    problem = small_problem(args.seed)
+    problem = small_problem(args.seed, TUNED)
     case, layer = problem.case, PlanLayer(problem)
     aims = [shortfall_of(goal) for goal in GOALS]
     shortfall = PlanLoss(Problem(replace(case, objectives=aims, constraints=())))
