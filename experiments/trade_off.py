@@ -43,7 +43,7 @@ def figure(points, robust):
     place = robust["reached_percent"], robust["organ_sum_gy"]
     axes.plot(*place, "s", color=PLAN_COLOURS[0], label="Mini-max, at the probability it reaches")
     axes.set(xlabel="Probability of coverage (%)", ylabel="Summed organ metrics at P95 (Gy)")
-    axes.legend(frameon=False)
+    axes.legend(loc="lower right")
     return drawn
 
 
