@@ -7,8 +7,8 @@ beams:
   - {gantry: 120}
   - {gantry: 70, couch: 310}
 uncertainty: {setup_sd_mm: 1.2, range_mean_percent: 1.2, range_sd_percent: 1.0}
-spots: {spacing_mm: 4.35}
-sampling: {max_voxels: 25000}
+spots: {spacing_mm: 4.45}
+sampling: {max_voxels: 21000}
 protocol: neuro
 
 structures:

@@ -142,8 +142,8 @@ class Builder:
 
     def _blocks(self, recipe: Recipe, rows: np.ndarray) -> list[np.ndarray]:
         nnz = _SHARD_NNZ * (8 if len(recipe.errors) == 1 else 1)
-        if getattr(self.engine, "whole_scenarios", False) or hasattr(self.engine, "influence_on"):
-            nnz *= 4  # the first pays for every call; the second needs no float32 copy
+        if getattr(self.engine, "whole_scenarios", False):
+            nnz *= 4  # such an engine pays for every call
         blocks = len(rows) * self._row_nnz * self._growth(recipe) / nnz
         return np.array_split(rows, min(int(blocks) + 1, max(len(rows), 1)))
 
