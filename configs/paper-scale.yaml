@@ -8,7 +8,8 @@ beams:
   - {gantry: 70, couch: 310}
 uncertainty: {setup_sd_mm: 1.2, range_mean_percent: 1.2, range_sd_percent: 1.0}
 spots: {spacing_mm: 4.45}
-sampling: {max_voxels: 21000}
+grid: {spacing_mm: 1.7}
+sampling: {max_voxels: 30000}
 protocol: neuro
 
 structures:

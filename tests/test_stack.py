@@ -74,6 +74,16 @@ def test_squares_of_planes():
     assert torch.allclose(stack.squared(range(1, 5)).product(weights)[:, 0], expected)
 
 
+@pytest.mark.parametrize("tuned", [True, False])
+@pytest.mark.parametrize("rows_at_a_time", [3, 1024])
+def test_column_squares(monkeypatch, tuned, rows_at_a_time):
+    monkeypatch.setattr("torchplan.influence.stack._SQUARED_ROWS", rows_at_a_time)
+    stack, dense = random_stack(3, 2)
+    factors = torch.linspace(-1, 2, stack.n_rows).double()
+    found = Stack(stack.shards, stack.n_spots, tuned).column_squares(factors)
+    assert torch.allclose(found, factors @ dense[..., 0].square())
+
+
 def test_autograd_to_second_order_after_pickling():
     stack = pickle.loads(pickle.dumps(random_stack(2, 3, n_spots=9)[0]))
     weights = torch.linspace(0, 1, 9, dtype=torch.float64, requires_grad=True)

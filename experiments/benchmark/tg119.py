@@ -36,7 +36,7 @@ def optimise(peer, matrix, goal):
         weight[own], level[own] = term["weight"] / len(voxels), term["dose_gy"]
         floor[own] = -torch.inf if term["type"] == "deviation" else 0
     target = floor < 0
-    curvature = stack.squared(range(1)).adjoint(weight[:, None]).double()
+    curvature = stack.column_squares(weight).double()
     uniform = level[target].mean() / stack.product(torch.ones(stack.n_spots))[target].mean()
     x = torch.full_like(curvature, float(uniform), requires_grad=True)
     optimizer = BoundedLBFGS([x], 10, scale=(curvature / curvature.mean() + 0.03).rsqrt())

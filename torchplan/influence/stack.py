@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 
 from torchplan.influence import kernels, portable
+from torchplan.influence.lanes import LANES
 from torchplan.influence.shard import Shard
+
+_SQUARED_ROWS = 1024  # at a time, so that the squares stay in cache
 
 
 class Stack:
@@ -87,6 +90,20 @@ class Stack:
                 sums.addcmul_(values, values)
             shards.append(Shard(shard.indptr, shard.indices, sums, shard.rest[:0]))
         return self._like(shards)
+
+    def column_squares(self, factors: Tensor) -> Tensor:
+        """The first plane's squares, times each row's `factors` [n_rows], summed to [n_spots]."""
+        out = factors.new_zeros(1, self.n_spots)
+        for code, shard, span in self._blocks(factors):
+            for start in range(0, shard.n_rows, _SQUARED_ROWS):
+                indptr = shard.indptr[start : start + _SQUARED_ROWS + 1]
+                low, high = int(indptr[0]), int(indptr[-1])
+                squares = shard.first[low : high + LANES].square()
+                rest = shard.rest[:0, : len(squares)]
+                piece = Shard(indptr - low, shard.indices[low:high], squares, rest)
+                own = factors[span][start : start + _SQUARED_ROWS]
+                code.adjoint(piece, own.reshape(1, -1, 1).contiguous(), out)
+        return out[0]
 
 
 class _Product(torch.autograd.Function):

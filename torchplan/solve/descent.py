@@ -29,7 +29,7 @@ class Descent:
     def __init__(self, terms: TermSet, start: Tensor, iterations: int, basis: Tensor) -> None:
         self.terms, self._like = terms, terms.readings[0].value[:0]
         squares = [
-            stack.squared(range(1)).adjoint(self._like.new_ones(stack.n_rows, 1))
+            stack.column_squares(self._like.new_ones(stack.n_rows))
             for stack in terms.stacks.values()
         ]
         self._column_norms = torch.stack(squares).sum(0).sqrt()

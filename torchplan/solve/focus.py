@@ -149,5 +149,5 @@ class Focus:
             for part, live, force in zip(self._parts, self._live, forces, strict=True):
                 if part.kind == kind:
                     rows.index_add_(0, part.rows, force[live].abs())
-            diagonal += stack.squared(range(1)).adjoint(rows[:, None])
+            diagonal += stack.column_squares(rows)
         return diagonal
