@@ -1,4 +1,15 @@
+"""The `torchplan` command as a process of its own."""
+
+import gc
+
 from torchplan.cli import main
 
-if __name__ == "__main__":
+
+def launch() -> None:
+    # At the default of 700, the collector spends a second on what torch and Lightning import.
+    gc.set_threshold(20_000)
     main()
+
+
+if __name__ == "__main__":
+    launch()

@@ -113,14 +113,16 @@ class Builder:
     ) -> Stack:
         """One row for each of the `voxels` [n]. Rows that no other run will want skip the cache."""
         recipe, shards, done = self.recipe(kind), [], 0
-        for block in self._blocks(recipe, voxels):
-            progress(f"Influence, {kind}", done, len(voxels))
+        blocks, cache = self._blocks(recipe, voxels), self._cache if store else None
+        progress(f"Influence, {kind}", done, len(voxels))
+        keys = [self._key_of(recipe, block) for block in blocks] if cache else []
+        found = cache.find(keys) if cache else []
+        for index, block in enumerate(blocks):
             points = self.grid.points_mm(block)
             build = partial(project_rows, self.engine, points, recipe, self._floor_gy)
-            cache = self._cache if store else None
-            shards.append(cache.get(self._key_of(recipe, block), build) if cache else build())
+            shards.append((found[index] or cache.get(keys[index], build)) if cache else build())
             done += len(block)
-        progress(f"Influence, {kind}", done, len(voxels))
+            progress(f"Influence, {kind}", done, len(voxels))
         return Stack(shards, self.engine.n_spots)
 
     def mean_row(self, kind: Kind, voxels: np.ndarray, fractions: np.ndarray) -> Stack:

@@ -2,7 +2,8 @@
 
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numba
@@ -16,6 +17,7 @@ from torchplan.atomic import atomic_path
 from torchplan.influence.shard import Shard
 
 FORMAT_VERSION = "1"
+_READERS = 4
 
 
 def default_cache_dir() -> Path:
@@ -43,6 +45,11 @@ class ShardCache:
 
     def path(self, key: str) -> Path:
         return self.folder / f"{key}.safetensors"
+
+    def find(self, keys: Sequence[str]) -> list[Shard | None]:
+        """The shards that are stored whole. Several are read at once, which a disk does faster."""
+        with ThreadPoolExecutor(_READERS) as pool:
+            return list(pool.map(self._read, keys))
 
     def get(self, key: str, build: Callable[[], Shard]) -> Shard:
         """The stored shard; one that is missing, damaged or of another version is built."""
