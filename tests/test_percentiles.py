@@ -35,6 +35,15 @@ def test_percentiles_equal_numpys(seed, rows, samples, percents):
         assert found == pytest.approx(np.percentile(coefs @ basis.T, percents, axis=1).T, abs=1e-4)
 
 
+@pytest.mark.parametrize(("columns", "dtype"), [(1, "float32"), (5, "float64"), (73, "float32")])
+def test_plain_random_samples_give_exact_percentiles_in_every_block(columns, dtype):
+    rng = np.random.default_rng(columns)
+    coefs, basis = (rng.normal(size=(n, columns)).astype(dtype) for n in (401, 3001))
+    expected = np.percentile(coefs @ basis.T, [5, 50], axis=1).T
+    found = voxel_percentiles(coefs, basis, [5, 50])
+    assert found == pytest.approx(expected, abs=1e-4 if dtype == "float32" else 1e-12)
+
+
 @pytest.mark.parametrize("kind", ["sorted", "tied"])
 def test_samples_that_mislead_the_pilot_still_give_exact_percentiles(kind):
     coefs, basis = random_coefs(0, 9), BASIS[np.argsort(BASIS[:, 1])]

@@ -70,3 +70,9 @@ def median_seconds(work, repeats):
     """After one call that is not timed."""
     work()
     return statistics.median(timed(work)[0] for _ in range(repeats))
+
+
+def in_turns(works, repeats):
+    """Each one's median seconds. They take turns, so a busy spell slows them all."""
+    turns = [[timed(work)[0] for work in works] for _ in range(repeats)]
+    return [statistics.median(own) for own in zip(*turns, strict=True)]

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from experiments.benchmark.measure import median_seconds, speed_up
+from experiments.benchmark.measure import in_turns, speed_up
 from torchplan import Expansion
 from torchplan.influence.percentiles import voxel_percentiles
 from torchplan.influence.threads import map_threads
@@ -35,11 +35,10 @@ def rows(options):
     baseline = partial(numpy_percentile, coefs, np.ascontiguousarray(basis.T))
     ours = partial(voxel_percentiles, coefs, basis, [PERCENT])
     fault = "" if np.allclose(ours()[:, 0], baseline(64, True), atol=1e-4) else "the values differ"
-    plain, threaded = (
-        min(median_seconds(partial(baseline, block, split), 3) for block in (64, 250))
-        for split in (False, True)
-    )
-    work, seconds = f"P{PERCENT} of {count:,} voxels, {SAMPLES:,} samples", median_seconds(ours, 5)
+    ways = [partial(baseline, block, split) for split in (False, True) for block in (64, 250)]
+    seconds, *theirs = in_turns([ours, *ways], 7)
+    plain, threaded = min(theirs[:2]), min(theirs[2:])
+    work = f"P{PERCENT} of {count:,} voxels, {SAMPLES:,} samples"
     return [
         speed_up(work, "NumPy matmul and `partition`", seconds, plain, 2, fault),
         speed_up(

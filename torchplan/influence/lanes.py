@@ -100,3 +100,26 @@ def total(typing: Any, values: Any) -> Any:
         return builder.call(reduce, [vector.element(-0.0), args[0]], fastmath=["reassoc"])
 
     return values.dtype(values), code
+
+
+@intrinsic
+def count_less(typing: Any, counts: Any, a: Any, b: Any) -> Any:
+    """`counts`, plus one in each lane where a < b."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, less = args[0].type, builder.fcmp_ordered("<", args[1], args[2])
+        return builder.fadd(args[0], builder.select(less, vector([1.0] * LANES), vector(None)))
+
+    return counts(counts, a, b), code
+
+
+@intrinsic
+def between(typing: Any, values: Any, low: Any, high: Any) -> Any:
+    """One bit for each lane, from the lowest on: whether low <= value <= high."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        above = builder.fcmp_ordered(">=", args[0], args[1])
+        below = builder.fcmp_ordered("<=", args[0], args[2])
+        return builder.bitcast(builder.and_(above, below), ir.IntType(LANES))
+
+    return types.uint16(values, low, high), code

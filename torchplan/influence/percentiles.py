@@ -1,26 +1,25 @@
 """Percentiles of each voxel's dose, from its coefficients and a sample of the basis.
 
 A percentile needs only the samples near it. A small pilot sample brackets those for each voxel.
-The rest are then made in tiles that stay in the cache, counted if below the bracket and kept if
-inside. The result is exact: a voxel whose bracket misses is done again with no bracket.
+All samples are then counted if below the bracket and kept if inside. The result is exact: a voxel
+whose bracket misses is done again with no bracket.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numba
 import numpy as np
 import torch
-from numba.cpython.unsafe.numbers import trailing_zeros
 from torch import Tensor
 
+from torchplan.influence.lanes import LANES
+from torchplan.influence.sift import sift
 from torchplan.influence.threads import map_threads
 
-_ROWS = 48
-_TILE = 2048
-_PILOT_SDS = 3.0
-_trailing_zeros: Any = trailing_zeros
+_MOST_ROWS = 192  # share one pass over the samples
+_MOST_PILOT = 2048
+_PILOT_SDS = 1.5  # of a random sample: a Sobol sample errs far less
 
 
 def voxel_percentiles(
@@ -72,73 +71,36 @@ def _select(
     half = _half_window(shares, window_percent)
     values = np.empty((len(coefs), len(shares)), dtype)
     directions = np.zeros((*values.shape, coefs.shape[1] * (window_percent > 0)), dtype)
-    tiles = [np.ascontiguousarray(basis[s : s + _TILE].T) for s in range(0, len(basis), _TILE)]
-    pilot = min(len(basis), _TILE, max(256, len(basis) // 16))
+    pilot = min(len(basis), _MOST_PILOT, max(256, len(basis) // 16))
     slack = half + _PILOT_SDS * np.sqrt(shares * (1 - shares) / pilot) + 2 / pilot
-    room = min(len(basis), math.ceil(4 * slack.max(initial=0) * len(basis)) + _TILE)
+    room = min(len(basis), math.ceil(3 * slack.max(initial=0) * len(basis)) + 64)
 
     def work(rows: np.ndarray, slack: np.ndarray, room: int) -> np.ndarray:
         block = coefs[rows]
-        ordered = np.sort(block @ tiles[0][:, :pilot], axis=1)
-        ordered = np.pad(ordered, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
-        low, high = (
-            ordered[:, np.clip(np.rint((shares + s) * pilot).astype(int), 0, pilot + 1)]
-            for s in (-slack, slack)
-        )
-        counts = np.zeros((2, *low.shape), np.int64)
-        kept = np.empty((*low.shape, room + 1), dtype)
-        which = np.empty(kept.shape, np.int32)
-        for index, tile in enumerate(tiles):
-            _sift(block @ tile, index * _TILE, low, high, counts, kept, which)
+        ordered = block @ basis[:pilot].T
+        ordered.sort(axis=1)
+        ranks = np.rint((shares + np.array([-slack, slack])) * pilot).astype(int) - 1
+        bounds = ordered[:, ranks.clip(0, pilot - 1)]
+        bounds[:, ranks < 0], bounds[:, ranks >= pilot] = -np.inf, np.inf
         out = values[rows], directions[rows]
-        missed = _finish(counts, kept, which, basis, shares, half, *out)
+        missed = _finish(*sift(block, basis, bounds, room), basis, shares, half, *out)
         values[rows], directions[rows] = out
         return rows[missed]
 
     def run(rows: np.ndarray) -> None:
-        for row in work(rows, slack, room):
-            work(np.array([row]), slack + 2, len(basis))
+        missed = work(rows, slack, room)
+        for start in range(0, len(missed), LANES):
+            work(missed[start : start + LANES], slack + 2, len(basis))
 
     varies = coefs[:, 1:].any(axis=1) | bool((basis[:, 0] != 1).any())
     values[~varies] = coefs[~varies, :1]
     directions[~varies, :, :1] = 1
     live = np.flatnonzero(varies)
-    map_threads(run, [live[start : start + _ROWS] for start in range(0, len(live), _ROWS)])
+    threads = torch.get_num_threads()
+    blocks = threads * max(1, math.ceil(len(live) / threads / _MOST_ROWS))
+    size = LANES * max(1, math.ceil(len(live) / blocks / LANES))
+    map_threads(run, [live[start : start + size] for start in range(0, len(live), size)])
     return values, directions
-
-
-@numba.njit(nogil=True, cache=True)
-def _sift(
-    doses: np.ndarray,
-    first: int,
-    low: np.ndarray,
-    high: np.ndarray,
-    counts: np.ndarray,
-    kept: np.ndarray,
-    which: np.ndarray,
-) -> None:
-    """Count the doses [rows, T] below each bracket, and keep those inside."""
-    flags = np.zeros(_TILE, np.uint8)
-    words = flags.view(np.uint64)
-    room = kept.shape[2] - 1
-    for i in range(doses.shape[0]):
-        row = doses[i]
-        for p in range(low.shape[1]):
-            lo, hi, below = low[i, p], high[i, p], np.int32(0)
-            for s in range(len(row)):
-                below = np.int32(below + np.int32(row[s] < lo))
-                flags[s] = (row[s] >= lo) & (row[s] <= hi)
-            n = counts[1, i, p]
-            for w in range(len(words)):
-                word = words[w]
-                while word:
-                    s = 8 * w + int(np.int64(_trailing_zeros(word) >> np.uint64(3)))
-                    word &= word - np.uint64(1)
-                    kept[i, p, min(n, room)] = row[s]
-                    which[i, p, min(n, room)] = first + s
-                    n += 1
-            counts[0, i, p] += below
-            counts[1, i, p] = n
 
 
 @numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
