@@ -11,13 +11,15 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from torchplan.influence.lanes import LANES, fma, load, splat, store, total
+from torchplan.influence.lanes import LANES, fma, load, prefetch, splat, store, total
 from torchplan.influence.shard import Shard
 from torchplan.influence.threaded import Threaded
 
 Index = int | np.intp
 
 _GROUP = 8
+_AHEAD = 256  # entries
+_MOST_PREFETCHED = 8  # planes
 
 
 def product(shard: Shard, weights: Tensor, out: Tensor) -> None:
@@ -60,6 +62,15 @@ def _longest(indptr: ndarray) -> int:
     return (longest // LANES + 2) * LANES
 
 
+@numba.njit(cache=True, inline="always")
+def _fetch(indices: ndarray, first: ndarray, rest: ndarray, planes: int, at: Index) -> None:
+    """Looking up weights and adding to them leaves the memory idle, unless it is asked ahead."""
+    prefetch(indices, at)
+    prefetch(first, at)
+    for plane in range(min(planes, _MOST_PREFETCHED) - 1):
+        prefetch(rest, plane * rest.shape[1] + at)
+
+
 @Threaded
 def _product(
     indptr: ndarray,
@@ -96,7 +107,13 @@ def _dots(
     at = 0
     for row in rows:
         start, n = np.intp(indptr[row]), np.intp(indptr[row + 1] - indptr[row])
-        for j in range(n):
+        whole = n - n % LANES
+        for block in range(0, whole, LANES):
+            _fetch(indices, first, rest, out.shape[1], start + block + _AHEAD)
+            for lane in range(LANES):
+                column = indices[np.uintp(start + block + lane)]
+                gathered[np.uintp(at + block + lane)] = weights[column]
+        for j in range(whole, n):
             gathered[np.uintp(at + j)] = weights[indices[np.uintp(start + j)]]
         store(gathered, at + n, zero)
         sums = zero
@@ -198,8 +215,13 @@ def _spread(
     for j in range(0, n, LANES):
         store(buffer, j, fma(load(first, start + j, zero), factor, zero))
     _mix(rest, 0, start, n, grad[1:], buffer)
-    for j in range(n):
-        out[indices[np.uintp(start + j)]] += buffer[j]
+    whole = n - n % LANES
+    for block in range(0, whole, LANES):
+        _fetch(indices, first, rest, len(grad), start + n + block)
+        for lane in range(LANES):
+            out[indices[np.uintp(start + block + lane)]] += buffer[np.uintp(block + lane)]
+    for j in range(whole, n):
+        out[indices[np.uintp(start + j)]] += buffer[np.uintp(j)]
 
 
 @Threaded

@@ -123,3 +123,17 @@ def between(typing: Any, values: Any, low: Any, high: Any) -> Any:
         return builder.bitcast(builder.and_(above, below), ir.IntType(LANES))
 
     return types.uint16(values, low, high), code
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to read a C-contiguous array's flat `index` into the cache. It may lie outside."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        address = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
+        builder.call(hint, [address, _INT(0), _INT(3), _INT(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp), code

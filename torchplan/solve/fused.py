@@ -34,7 +34,8 @@ class FusedLoss:
         self._grads = {kind: torch.empty_like(coefs) for kind, coefs in self._coefs.items()}
         live = sum(len(part.rows) for part in parts)
         doses = torch.cat([frozen.new_empty(live), frozen]).numpy()
-        self._forces = np.empty_like(doses)
+        forces = np.zeros_like(doses)
+        self._forces = forces[:live]
         self._reads, self._pulls, start = [], [], 0
         for part in parts:
             span, rows = slice(start, start + len(part.rows)), part.rows.numpy()
@@ -47,7 +48,7 @@ class FusedLoss:
             )
             start = span.stop
         self._losses = [
-            _loss(penalty, doses, self._forces, own.numpy())
+            _loss(penalty, doses, forces, own.numpy(), live)
             for penalty, own in zip(penalties, places, strict=True)
         ]
 
@@ -84,11 +85,18 @@ def _reader(
 
 
 def _loss(
-    penalty: Penalty, doses: np.ndarray, forces: np.ndarray, places: np.ndarray
+    penalty: Penalty, doses: np.ndarray, forces: np.ndarray, places: np.ndarray, live: int
 ) -> Callable[[], float]:
     term, common = penalty.term, (doses, forces, places, penalty.term.sign)
     offsets = (-term.sign * term.level.double()).expand(len(places)).contiguous().numpy()
     shift, stiffness = penalty.shift.double().numpy(), penalty.stiffness.double().numpy()
+
+    def hinge(shift: np.ndarray, stiffness: np.ndarray, cost: float) -> Callable[[], float]:
+        counts = places < live  # a frozen dose counts only if it is beyond its level
+        counts[~counts] = term.sign * doses[places[~counts]] + shift[~counts] > 0
+        entries = places[counts], term.sign, shift[counts], stiffness[counts]
+        return partial(kernels.hinge, doses, forces, *entries, cost)
+
     if isinstance(term, Quantile):
         logs = term.softness_gy * term.log_shares.double() - term.sign * term.anchor.double()
         offsets = (logs + term.anchor_excess).numpy()
@@ -96,9 +104,9 @@ def _loss(
     elif isinstance(term, Average):
         fractions, rooted = term.fractions.double().numpy(), isinstance(term, Quadratic)
         if penalty.is_smooth:
-            return partial(kernels.hinge, *common, offsets, 2 * penalty.cost * fractions, 0.0)
+            return hinge(offsets, 2 * penalty.cost * fractions, 0.0)
         shift = shift - rooted * (term.spec.limit or 0.0)
         summary = kernels.ROOT_MEAN_SQUARE if rooted else kernels.MEAN, offsets, fractions, 1.0
     else:
-        return partial(kernels.hinge, *common, offsets + shift, stiffness, penalty.cost)
+        return hinge(offsets + shift, stiffness, penalty.cost)
     return partial(kernels.summary_hinge, *common, *summary, shift[0], stiffness[0], penalty.cost)
