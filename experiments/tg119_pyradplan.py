@@ -56,15 +56,18 @@ class PeerPlan:
 
 
 def time_influence(peer):
-    """Seconds from the CT to our matrix [body voxels, spots], and that matrix.
+    """The median of three times from the CT to our matrix [body voxels, spots], and that matrix.
 
     Ray tracing and the layers' tables are timed. Compiling the kernels, once per installation, is
     not.
     """
     peer.engine().influence(np.zeros((1, 3)), np.zeros(4))
-    start = time.perf_counter()
-    matrix = peer.engine().influence(peer.grid.points_mm(peer.body_voxels), np.zeros(4))
-    return time.perf_counter() - start, matrix
+    seconds = []
+    for _ in range(3):
+        start, matrix = time.perf_counter(), None
+        matrix = peer.engine().influence(peer.grid.points_mm(peer.body_voxels), np.zeros(4))
+        seconds.append(time.perf_counter() - start)
+    return float(np.median(seconds)), matrix
 
 
 def gamma_pass_rate(reference, evaluated, spacing_mm, share=0.02, distance_mm=2.0, floor=0.1):

@@ -17,12 +17,11 @@ from torchplan.evaluate import PlanDose
 from torchplan.influence.percentiles import voxel_percentiles
 
 PEER_SCRIPT = Path(__file__).parents[1] / "peers" / "ipopt_nested.py"
+SMALL = ["grid.spacing_mm=3", "spots.spacing_mm=7", "spots.layer_spacing_mm=6"]
 QUICK = ["grid.spacing_mm=5", "spots.spacing_mm=13", "spots.layer_spacing_mm=10"]
 FRESH_SAMPLES = 100_000
-VIOLATION_GY = (
-    0.05,
-    0.1,
-)  # ours must match the baseline's, but noise hides less and more is broken
+# Ours must match the baseline's violation, but noise hides less than this, and more is broken.
+VIOLATION_GY = (0.05, 0.1)
 
 
 def write_problem(problem, folder):
@@ -87,8 +86,9 @@ def run_peer(python, folder):
     return json.loads((folder / "result.json").read_text()) | {"blas": blas or "reference"}
 
 
-def rows(options):
-    problem = torchplan.load(Path(__file__).with_suffix(".yaml"), QUICK if options.quick else [])
+def compare(options, overrides, target):
+    """Our time to the first round whose plan is as good as the baseline's, beside its time."""
+    problem = torchplan.load(Path(__file__).with_suffix(".yaml"), overrides)
     case, folder = problem.case, options.out / "ipopt"
     write_problem(problem, folder)
     problem.solve()  # compiles the kernels
@@ -97,23 +97,28 @@ def rows(options):
 
     basis = case.expansion.sample_basis(FRESH_SAMPLES, 1000)
     goal, their_violation_gy = judge(case, np.array(peer.pop("weights")), basis)
-    allowed_gy = np.clip(their_violation_gy, *VIOLATION_GY)
-    found = {"baseline": peer | {"objective": goal, "violation_gy": their_violation_gy}}
-    found |= {"n_spots": problem.n_spots, "n_probabilistic_voxels": problem.n_probabilistic_voxels}
+    fault = "" if plan.status == "converged" else plan.status
+    for seconds, weights in history:
+        objective, violation_gy = judge(case, weights, basis)
+        ours_s = seconds
+        if objective <= goal and violation_gy <= np.clip(their_violation_gy, *VIOLATION_GY):
+            break
+    else:
+        fault = "the baseline's plan was not matched"
+    details = {
+        "objective": objective,
+        "violation_gy": violation_gy,
+        "converged_s": history[-1][0],
+        "n_probabilistic_voxels": problem.n_probabilistic_voxels,
+        "baseline": peer | {"objective": goal, "violation_gy": their_violation_gy},
+    }
+    work = f"Probabilistic solve, {problem.n_spots:,} spots (objective {objective:.3g})"
     against = f"Nested loop, diagonal spread, IPOPT (objective {goal:.3g})"
+    return speed_up(work, against, ours_s, peer["seconds"], target, fault, details)
 
-    def row(work, candidates, target, fault):
-        for seconds, weights in candidates:
-            objective, violation_gy = judge(case, weights, basis)
-            details = found | {"objective": objective, "violation_gy": violation_gy}
-            ours_s = seconds
-            if objective <= goal and violation_gy <= allowed_gy:
-                break
-        else:
-            fault = "the baseline's plan was not matched"
-        work = f"{work} (objective {objective:.3g})"
-        return speed_up(work, against, ours_s, peer["seconds"], target, fault, details)
 
-    yield row("Probabilistic solve to an equal or better plan", history, 20, "")
-    unfinished = "" if plan.status == "converged" else plan.status
-    yield row("The same solve to convergence", history[-1:], None, unfinished)
+def rows(options):
+    """The gain grows with the case, so a smaller one is shown too."""
+    if options.quick:
+        return [compare(options, QUICK, 20)]
+    return [compare(options, [], 20), compare(options, SMALL, None)]

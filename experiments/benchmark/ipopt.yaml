@@ -5,8 +5,8 @@ prescription: {target: CTV, dose_gy: 59.4}
 beams:
   - {gantry: 70}
   - {gantry: 120}
-grid: {spacing_mm: 3}
-spots: {spacing_mm: 7, layer_spacing_mm: 6}
+grid: {spacing_mm: 2.5}
+spots: {spacing_mm: 5, layer_spacing_mm: 4}
 sampling: {max_voxels: 1000000}
 
 structures:

@@ -8,48 +8,55 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import torch
 import yaml
 
+import torchplan as tp
 from experiments.benchmark.measure import Row, duration, speed_up, timed
 from experiments.tg119_pyradplan import PeerPlan, time_influence
-from torchplan.influence.shard import Shard
-from torchplan.influence.stack import Stack
-from torchplan.solve.lbfgs import BoundedLBFGS
+from torchplan.influence.settings import SamplingSettings
 
 PEER_SCRIPT = Path(__file__).parents[1] / "peers" / "pyradplan_tg119.py"
-MOST_ITERATIONS = 2000
+LAYER_SHARE = 0.6  # of the spot spacing: about as many spots as pyRadPlan places
 
 
-def optimise(peer, matrix, goal):
-    """Weights whose objective on pyRadPlan's `matrix` is at most `goal`, and the iterations."""
-    rows = np.flatnonzero(np.diff(matrix.indptr))
-    shard = Shard.blank(np.append(matrix.indptr[rows], matrix.nnz), matrix.indices, 1)
-    shard.first.numpy()[: matrix.nnz] = matrix.data
-    stack = Stack([shard], matrix.shape[1])
+class MatrixEngine:
+    """A nominal matrix [grid.size, spots] as a dose engine."""
 
-    # Structures do not overlap here, so each row has one weight, one level and one lowest excess.
-    weight, level, floor = torch.zeros(3, len(rows))
+    def __init__(self, matrix, grid):
+        self.matrix, self.grid, self.n_spots = matrix, grid, matrix.shape[1]
+
+    def influence(self, points_mm, error):
+        at = np.rint((points_mm - self.grid.origin_mm) / self.grid.spacing_mm).astype(int)
+        return self.matrix[np.ravel_multi_index(at.T, self.grid.shape)]
+
+
+def nominal_case(peer, matrix):
+    """pyRadPlan's problem, with every voxel and every entry, and a solver that does not stop."""
+    grid, masks, objectives = peer.grid, {}, []
     for term in peer.result["objectives"]:
-        voxels = peer.arrays[f"voxels_{term['structure']}"]
-        own = torch.from_numpy(np.isin(rows, voxels))
-        weight[own], level[own] = term["weight"] / len(voxels), term["dose_gy"]
-        floor[own] = -torch.inf if term["type"] == "deviation" else 0
-    target = floor < 0
-    curvature = stack.column_squares(weight).double()
-    uniform = level[target].mean() / stack.product(torch.ones(stack.n_spots))[target].mean()
-    x = torch.full_like(curvature, float(uniform), requires_grad=True)
-    optimizer = BoundedLBFGS([x], 10, scale=(curvature / curvature.mean() + 0.03).rsqrt())
+        name, level = term["structure"], term["dose_gy"]
+        masks[name] = np.zeros(grid.shape, bool)
+        masks[name].flat[peer.arrays[f"voxels_{name}"]] = True
+        sides = ["overdose"] + ["underdose"] * (term["type"] == "deviation")
+        objectives += [tp.TermSpec(side, name, level, weight=term["weight"]) for side in sides]
+    return tp.Case(
+        tp.Patient(grid, np.zeros(grid.shape, np.float32), masks),
+        "OuterTarget",
+        50,
+        MatrixEngine(matrix, grid),
+        objectives=objectives,
+        threshold=0,
+        sampling=SamplingSettings(max_voxels=grid.size),
+        solver=tp.SolverSettings(tolerance=1e-6),
+    )
 
-    def closure():
-        excess = (stack.product(x.float())[:, 0] - level).clamp(min=floor)
-        loss = (weight * excess * excess).sum()
-        loss.backward()
-        return loss
 
-    while optimizer.step(closure) > goal * (1 - 1e-5) and optimizer.iterations < MOST_ITERATIONS:
+def optimise(case, goal):
+    """The weights after the first round whose objective is at most `goal`, and the iterations."""
+    planner = tp.Problem(case).planner()
+    while (last := planner.step()).objective > goal * (1 - 1e-5) and not planner.done:
         pass
-    return x.detach().numpy(), optimizer.iterations
+    return planner.weights.detach().numpy(), last.iterations
 
 
 def peer_objective(peer, dose):
@@ -72,8 +79,9 @@ def influence_row(peer, name):
 
 def nominal_row(peer, name):
     matrix, goal = peer.matrix(), peer.result["objective"]
-    optimise(peer, matrix, np.inf)  # compiles the kernels
-    seconds, (weights, iterations) = timed(lambda: optimise(peer, matrix, goal))
+    case = nominal_case(peer, matrix)
+    optimise(case, np.inf)  # compiles the kernels
+    seconds, (weights, iterations) = timed(lambda: optimise(case, goal))
     reached = peer_objective(peer, matrix @ weights)
     details = {"objective": reached, "baseline_objective": goal, "iterations": iterations}
     details["baseline_iterations"] = peer.result["iterations"]
@@ -96,7 +104,7 @@ def plan_config(peer, grid_mm, spot_mm):
         "prescription": {"target": "OuterTarget", "dose_gy": 50},
         "beams": [{"gantry": beam["gantry_deg"]} for beam in peer.result["beams"]],
         "grid": {"spacing_mm": grid_mm},
-        "spots": {"spacing_mm": spot_mm, "layer_spacing_mm": spot_mm},
+        "spots": {"spacing_mm": spot_mm, "layer_spacing_mm": LAYER_SHARE * spot_mm},
         "engine": {"machine": str(peer.folder / "protons_Generic.mat")},
         "objectives": objectives,
         "goals": [

@@ -107,17 +107,20 @@ def main():
     args.folder.mkdir(parents=True, exist_ok=True)
     seconds, info = {}, {}
 
-    def timed(stage, work):
-        start = time.perf_counter()
-        result = work()
-        seconds[stage] = time.perf_counter() - start
+    def timed(stage, work, repeats=1):
+        times = []
+        for _ in range(repeats):
+            start, result = time.perf_counter(), None
+            result = work()
+            times.append(time.perf_counter() - start)
+        seconds[stage] = float(np.median(times))
         return result
 
     ct, cst = timed("load", pyRadPlan.load_tg119)
     plan = proton_plan(args.spot_spacing_mm)
     plan.prop_dose_calc = {"dose_grid": {"resolution": dict.fromkeys("xyz", args.grid_mm)}}
     stf = timed("spots", lambda: pyRadPlan.generate_stf(ct, cst, plan))
-    dij = timed("influence", lambda: pyRadPlan.calc_dose_influence(ct, cst, stf, plan))
+    dij = timed("influence", lambda: pyRadPlan.calc_dose_influence(ct, cst, stf, plan), 3)
     weights = timed(
         "optimise", lambda: pyRadPlan.fluence_optimization(ct, cst, stf, dij, plan, opt_info=info)
     )
