@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 import torchplan
-from experiments.benchmark.measure import Row, duration, median_seconds, timed
+from experiments.benchmark.measure import Row, duration, timed
 from torchplan.config import read_config
 from torchplan.config.open import open_patient
 from torchplan.influence import kernels
@@ -22,12 +22,16 @@ SHARES = (0.1, 0.22, 0.46, 1.0)
 ROUNDS = 5
 
 
-def bandwidth_gb_s():
-    """The fastest of several ways to read 1 GB with all threads."""
+def beside_bandwidth(work, repeats):
+    """The median seconds of `work`, and the GB/s of the fastest of several ways to read 1 GB.
+
+    They take turns, as the bandwidth of a shared machine drifts.
+    """
     data = torch.ones(2**28)
     readers = data.sum, partial(torch.dot, *data.view(2, -1))
     readers += (partial(torch.mv, data.view(-1, 2**12), torch.ones(2**12)),)
-    return data.nbytes / 1e9 / min(timed(read)[0] for read in readers for _ in range(5))
+    turns = np.array([[timed(each)[0] for each in (work, *readers)] for _ in range(repeats)])
+    return float(np.median(turns[:, 0])), float(data.nbytes / 1e9 / turns[:, 1:].min())
 
 
 def bytes_read(closure):
@@ -58,7 +62,9 @@ def closure_figures(planner):
     with mock.patch.object(planner.optimizer, "step", wraps=planner.optimizer.step) as step:
         planner.step()
     closure = step.call_args.args[0]
-    return {"closure_s": median_seconds(closure, 21), "closure_bytes": bytes_read(closure)}
+    needed = bytes_read(closure)
+    seconds, available = beside_bandwidth(closure, 21)
+    return {"closure_s": seconds, "closure_bytes": needed, "bandwidth_gb_s": available}
 
 
 def measure_size(config, overrides, with_closure):
@@ -116,7 +122,8 @@ def rows(options):
             sizes.append(job.result())
     scaling_figure(sizes).savefig(options.out / "scaling.png", dpi=130)
 
-    small, full, available = sizes[0], sizes[-1], bandwidth_gb_s()
+    small, full = sizes[0], sizes[-1]
+    available = full["bandwidth_gb_s"]
     achieved = full["closure_bytes"] / 1e9 / full["closure_s"]
     yield Row(
         "Objective and gradient at the paper's size: share of the bandwidth",
@@ -125,7 +132,7 @@ def rows(options):
         f"{available:.1f} GB/s",
         achieved / available,
         0.6,
-        details=full | {"bandwidth_gb_s": available},
+        details=full,
     )
     against = f"{small['nnz'] / 1e6:.3g} M non-zeros"
     for key, work, show in (
