@@ -72,7 +72,12 @@ def median_seconds(work, repeats):
     return statistics.median(timed(work)[0] for _ in range(repeats))
 
 
-def in_turns(works, repeats):
-    """Each one's median seconds. They take turns, so a busy spell slows them all."""
+def seconds_in_turns(works, repeats):
+    """Seconds [works][repeats]. They take turns, so a busy spell slows them all."""
     turns = [[timed(work)[0] for work in works] for _ in range(repeats)]
-    return [statistics.median(own) for own in zip(*turns, strict=True)]
+    return list(zip(*turns, strict=True))
+
+
+def in_turns(works, repeats):
+    """Each one's median seconds."""
+    return [statistics.median(own) for own in seconds_in_turns(works, repeats)]

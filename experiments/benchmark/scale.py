@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 import torchplan
-from experiments.benchmark.measure import Row, duration, timed
+from experiments.benchmark.measure import Row, duration, seconds_in_turns, timed
 from torchplan.config import read_config
 from torchplan.config.open import open_patient
 from torchplan.influence import kernels
@@ -23,15 +23,12 @@ ROUNDS = 5
 
 
 def beside_bandwidth(work, repeats):
-    """The median seconds of `work`, and the GB/s of the fastest of several ways to read 1 GB.
-
-    They take turns, as the bandwidth of a shared machine drifts.
-    """
+    """The median seconds of `work`, and the GB/s of the fastest of several ways to read 1 GB."""
     data = torch.ones(2**28)
     readers = data.sum, partial(torch.dot, *data.view(2, -1))
     readers += (partial(torch.mv, data.view(-1, 2**12), torch.ones(2**12)),)
-    turns = np.array([[timed(each)[0] for each in (work, *readers)] for _ in range(repeats)])
-    return float(np.median(turns[:, 0])), float(data.nbytes / 1e9 / turns[:, 1:].min())
+    own, *reads = seconds_in_turns([work, *readers], repeats)
+    return statistics.median(own), data.nbytes / 1e9 / min(map(min, reads))
 
 
 def bytes_read(closure):
