@@ -7,8 +7,9 @@ import torch
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tests.test_influence_matrix import random_matrix
-from torchplan.influence import kernels, threads
-from torchplan.influence.threads import map_threads, share
+from torchplan import threads
+from torchplan.influence import kernels
+from torchplan.threads import map_threads, share
 
 
 @pytest.fixture(autouse=True, params=["torch's team", "plain threads"])

@@ -8,7 +8,7 @@ import numpy as np
 from experiments.benchmark.measure import in_turns, speed_up
 from torchplan import Expansion
 from torchplan.influence.percentiles import voxel_percentiles
-from torchplan.influence.threads import map_threads
+from torchplan.threads import map_threads
 
 SAMPLES, PERCENT = 100_000, 10
 

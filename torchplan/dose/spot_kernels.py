@@ -23,7 +23,7 @@ from torchplan.dose.lanes import (
     total,
 )
 from torchplan.dose.layers import Packed
-from torchplan.dose.parallel import for_rows
+from torchplan.threads import for_rows
 from torchplan.dose.profile import (
     APART_X,
     APART_Y,

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchplan.influence.row_block import RowBlock
 from torchplan.influence.simd import LANES, fma, load, prefetch, splat, store, total
-from torchplan.influence.threads import share
+from torchplan.threads import in_team, share, share_natively
 from torchplan.jit import helper, kernel
 
 Index = int | np.intp
@@ -33,17 +33,18 @@ def _parts(values: int) -> range:
 
 def product(block: RowBlock, weights: Tensor, out: Tensor) -> None:
     """Write the products with `weights` [B, n_spots] to `out` [B, rows, K]."""
-    arrays, parts = block.arrays(), _parts(len(block.indices) * out.shape[2])
+    arrays, parts = block.arrays(), len(_parts(len(block.indices) * out.shape[2]))
     for vector, target in zip(weights.numpy(), out.numpy(), strict=True):
-        share(partial(_product, *arrays, vector, target, len(parts)), parts)
+        share_natively(_product, parts, *arrays, vector, target)
 
 
 def adjoint(block: RowBlock, grads: Tensor, out: Tensor) -> None:
     """Add the transposed products with `grads` [B, rows, K] to `out` [B, n_spots]."""
-    arrays, parts = block.arrays(), _parts(len(block.indices) * grads.shape[2])
+    arrays, parts = block.arrays(), len(_parts(len(block.indices) * grads.shape[2]))
     for grad, target in zip(grads.numpy(), out.numpy(), strict=True):
-        for own in share(partial(_adjoint, *arrays, grad, len(target), len(parts)), parts):
-            target += own
+        sums = np.zeros((parts, len(target)), target.dtype)
+        share_natively(_adjoint, parts, *arrays, grad, sums)
+        target += sums.sum(0)
 
 
 def column_squares(block: RowBlock, factors: Tensor, out: Tensor) -> None:
@@ -102,17 +103,24 @@ def _fetch(indices: ndarray, first: ndarray, rest: ndarray, n_coefs: int, at: In
 
 
 @kernel
-def _product(
+def _product(team: tuple[int, int], parts: int, *arrays: ndarray) -> None:
+    scratch = np.empty((parts, _GROUP * _longest(arrays[0])), arrays[-1].dtype)
+    in_team(team, parts, _product_part, (*arrays, scratch))
+
+
+@helper
+def _product_part(
     indptr: ndarray,
     indices: ndarray,
     first: ndarray,
     rest: ndarray,
     weights: ndarray,
     out: ndarray,
+    scratch: ndarray,
     parts: int,
     part: int,
 ) -> None:
-    gathered = np.empty(_GROUP * _longest(indptr), weights.dtype)
+    gathered = scratch[part]
     zero, last, stride = splat(weights.dtype.type(0)), out.shape[1] - 2, rest.shape[1]
     for group in range(0, len(out), _GROUP):
         if group // _CHUNK % parts != part:
@@ -178,17 +186,24 @@ def _is_zero(values: ndarray) -> bool:
 
 
 @kernel
-def _adjoint(
+def _adjoint(team: tuple[int, int], parts: int, *arrays: ndarray) -> None:
+    scratch = np.empty((parts, _longest(arrays[0])), arrays[-1].dtype)
+    in_team(team, parts, _adjoint_part, (*arrays, scratch))
+
+
+@helper
+def _adjoint_part(
     indptr: ndarray,
     indices: ndarray,
     first: ndarray,
     rest: ndarray,
     grads: ndarray,
-    n_spots: int,
+    sums: ndarray,
+    scratch: ndarray,
     parts: int,
     part: int,
-) -> ndarray:
-    out, buffer = np.zeros(n_spots, grads.dtype), np.empty(_longest(indptr), grads.dtype)
+) -> None:
+    out, buffer = sums[part], scratch[part]
     zero = splat(grads.dtype.type(0))
     for chunk in range(part * _CHUNK, len(grads), parts * _CHUNK):
         for row in range(chunk, min(chunk + _CHUNK, len(grads))):
@@ -205,7 +220,6 @@ def _adjoint(
                     out[indices[np.uintp(start + j + lane)]] += buffer[np.uintp(j + lane)]
             for j in range(whole, n):
                 out[indices[np.uintp(start + j)]] += buffer[np.uintp(j)]
-    return out
 
 
 @kernel

@@ -18,7 +18,7 @@ from torchplan.anatomy.metric import DoseMetric
 from torchplan.errors import InputError
 from torchplan.influence.bracket_select import Columns
 from torchplan.influence.low_rank import Factor, factors
-from torchplan.influence.threads import map_threads, single_threaded_blas
+from torchplan.threads import map_threads, single_threaded_blas
 
 TILE_SAMPLES, TILE_DOSES = 1024, 1 << 22
 """A tile is halved until it has at most so many samples or doses."""

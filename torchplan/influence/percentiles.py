@@ -10,7 +10,7 @@ from torch import Tensor
 from torchplan.influence import long_rows
 from torchplan.influence.bracket_select import Columns
 from torchplan.influence.low_rank import factors
-from torchplan.influence.threads import share, single_threaded_blas
+from torchplan.threads import share, single_threaded_blas
 
 _ROWS = 240  # at most, for a thread at a time
 

@@ -12,7 +12,7 @@ from torchplan.dose import Engine, influence_matrix
 from torchplan.errors import InputError
 from torchplan.influence.kernels import to_bfloat16
 from torchplan.influence.row_block import RowBlock
-from torchplan.influence.threads import map_threads
+from torchplan.threads import map_threads
 from torchplan.jit import kernel
 
 _BLOCK_VALUES = 1 << 24
