@@ -1,4 +1,4 @@
-"""What users wrote against the first release, and what they stored with it."""
+"""What users wrote against earlier releases, and what they stored with them."""
 
 import shutil
 from pathlib import Path
@@ -24,9 +24,11 @@ def test_its_manuals_examples_run_unchanged(page, tmp_path, monkeypatch):
         exec(compile(page.read_text("utf-8"), str(page), "exec"), {"__name__": "example"})
 
 
-def test_its_stopped_run_resumes_from_its_weights(tmp_path, monkeypatch):
-    folder = shutil.copytree(RELEASED / "stopped_run", tmp_path / "run")
-    stored, record = read_tensor_file(folder / "checkpoint.safetensors", "torchplan-checkpoint", 1)
+@pytest.mark.parametrize(("name", "version"), [("stopped_run", 1), ("stopped_run_2", 2)])
+def test_a_stopped_run_resumes_from_its_weights(name, version, tmp_path, monkeypatch):
+    folder = shutil.copytree(RELEASED / name, tmp_path / "run")
+    checkpoint = folder / "checkpoint.safetensors"
+    stored, record = read_tensor_file(checkpoint, "torchplan-checkpoint", version)
     starts, planner = [], Problem.planner
     monkeypatch.setattr(Problem, "planner", lambda self, w: starts.append(w) or planner(self, w))
     summary = run_plan(read_config(folder / "config.yaml"), folder, resume=True)

@@ -98,12 +98,12 @@ def test_the_sampled_spread_has_the_gradient_of_the_recomputed_percentile():
 def test_the_solvers_working_copy_passes_a_finite_difference_check(spread, as_objectives):
     terms, basis = fitted(spread), problem().basis.double()
     lagrangian = AugmentedLagrangian(terms, WEIGHTS, 1)
-    lagrangian.refresh(basis, 1.0, True, None, True)
+    lagrangian.refresh(basis, 1.0, True, True)
     lagrangian.moves = [move + 100 for move in lagrangian.moves]
     weight = 1.0 if as_objectives else None
     roles = [Role(index, term, weight, 0.0, 1.0) for index, term in enumerate(terms.terms)]
     merit = lagrangian.merit(roles, 1.0, 1.0)
-    working, columns, _ = lagrangian.working_set(merit)
+    working, columns = lagrangian.working_set(merit)
 
     def loss(weights):
         return merit(working.doses(weights), weights)
@@ -117,7 +117,7 @@ def test_the_solvers_working_copy_passes_a_finite_difference_check(spread, as_ob
 
     weights = WEIGHTS.clone().requires_grad_()
     found = torch.autograd.grad(loss(weights), weights)[0]
-    expected = lagrangian.gradients(merit)[1] * columns
+    expected = lagrangian.gradient(merit) * columns
     assert (found - expected).norm() < 1e-3 * expected.norm()
 
 

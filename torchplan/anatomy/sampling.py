@@ -1,6 +1,6 @@
 """Choosing the voxels that stand for a structure during optimisation."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import ndimage
@@ -62,6 +62,11 @@ def sample_voxels(
         volumes = np.concatenate([volumes, np.full(count, n_rest / count)])
     order = np.argsort(voxels)
     return voxels[order].astype(np.int64), volumes[order] / total
+
+
+def union(indices: Sequence[np.ndarray]) -> np.ndarray:
+    """The sorted indices that are in any of these, many times faster than `numpy.unique`."""
+    return np.flatnonzero(np.bincount(np.concatenate(indices)))
 
 
 def dither(voxels: np.ndarray, grid: Grid) -> np.ndarray:

@@ -17,13 +17,13 @@ from torchplan.dose.far_halo import FAR_REACH_MM, FarField, FarHalo, far_field
 from torchplan.dose.lanes import LANES
 from torchplan.dose.layers import Packed, group_layers, hashed_arrays, pack
 from torchplan.dose.machine import Machine
-from torchplan.threads import for_rows
 from torchplan.dose.profile import LOCATED
 from torchplan.dose.rays import BeamView, matter_corners_mm
 from torchplan.dose.scenario_kernels import WIDTH, Batch, pattern_values, weighted_doses
 from torchplan.dose.spot_kernels import scenario_matrix, single_doses
 from torchplan.dose.stopping_power import HuTable
 from torchplan.errors import InputError
+from torchplan.threads import for_rows
 
 MAX_SHIFT_MM = 50.0
 MAX_RANGE_ERROR = 0.5

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 
 from torchplan.anatomy.patient import Patient
+from torchplan.anatomy.sampling import union
 from torchplan.dose.beams import MAX_SPOTS, Beam, Spots
 from torchplan.dose.bragg import analytic_machine
 from torchplan.dose.densities import calibrated
@@ -53,7 +53,7 @@ def place_spots(
     names = [target] if isinstance(target, str) else list(target)
     if not names:
         raise InputError("At least one target is needed to place spots.")
-    voxels = patient.grid.points_mm(reduce(np.union1d, map(patient.voxels, names)))
+    voxels = patient.grid.points_mm(union([patient.voxels(name) for name in names]))
     centre = tuple(voxels.mean(axis=0).round(1))
     placed = [replace(beam, isocenter_mm=beam.isocenter_mm or centre) for beam in beams]
     _check_count(_least_spots(len(voxels) * patient.grid.voxel_cc, settings) * len(beams))

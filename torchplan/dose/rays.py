@@ -7,10 +7,10 @@ import numpy as np
 
 from torchplan.anatomy.grid import Grid
 from torchplan.dose.beams import Beam
-from torchplan.threads import for_rows
 from torchplan.dose.paths import RING, RING_PER_DEPTH, add_ray, two_depths
 from torchplan.dose.profile import DEPTH, inlined, kernel
 from torchplan.errors import InputError
+from torchplan.threads import for_rows
 
 PITCH_MM = 1.5  # between rays, in the isocentre plane
 STEP_MM = 1.0

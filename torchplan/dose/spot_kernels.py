@@ -23,7 +23,6 @@ from torchplan.dose.lanes import (
     total,
 )
 from torchplan.dose.layers import Packed
-from torchplan.threads import for_rows
 from torchplan.dose.profile import (
     APART_X,
     APART_Y,
@@ -41,6 +40,7 @@ from torchplan.dose.profile import (
     spot_dose,
 )
 from torchplan.errors import InputError
+from torchplan.threads import for_rows
 
 _MASK, _FORM = 0, 2 * LANES  # the rows of `state`
 _X, _Y, _REACH2, _FIRST, _LAST, _VALUES, _SIZE = (LANES * row for row in range(6, 13))
@@ -79,11 +79,35 @@ def scenario_matrix(packed: Packed, view: np.ndarray, shift: np.ndarray) -> spar
     if starts[-1] >= 2**31:
         raise InputError(f"The matrix would have {starts[-1]:,} entries; ask for fewer points.")
     columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1], np.float32)
-    for_rows(partial(work, _FILL, values, columns), n, least=64)
-    matrix = sparse.csr_array((values, columns, starts.astype(np.int32)), shape=(n, n_spots))
-    if (packed.column[:n_spots] != np.arange(n_spots)).any():
-        return matrix.tocsc().tocsr()  # sorts in linear time
-    return matrix
+    is_sorted = (packed.column[:n_spots] == np.arange(n_spots)).all()
+
+    def fill(start: int, stop: int) -> None:
+        work(_FILL, values, columns, start, stop)
+        if not is_sorted:
+            scratch = np.empty(n_spots, np.float32), np.zeros(n_spots // 64 + 1, np.int64)
+            _sort_rows(starts[start : stop + 1], columns, values, *scratch)
+
+    for_rows(fill, n, least=64)
+    return sparse.csr_array((values, columns, starts.astype(np.int32)), shape=(n, n_spots))
+
+
+@kernel
+def _sort_rows(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, dense: np.ndarray, bits: np.ndarray
+) -> None:
+    """Spread each row out in `dense`, and collect it again in the order of the `bits`."""
+    for row in range(len(starts) - 1):
+        entry, stop = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        for j in range(entry, stop):
+            column = np.uint32(columns[j])
+            dense[column] = values[j]
+            bits[column >> np.uint32(6)] |= 1 << (column & 63)
+        for word in range(len(bits) * (stop > entry)):
+            left, bits[word] = bits[word], 0
+            while left:
+                column = np.uint32(64 * word + lowest_bit(left))
+                columns[entry], values[entry] = column, dense[column]
+                left, entry = left & (left - 1), entry + np.uint64(1)
 
 
 def _state() -> np.ndarray:

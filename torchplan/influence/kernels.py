@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchplan.influence.row_block import RowBlock
 from torchplan.influence.simd import LANES, fma, load, prefetch, splat, store, total
+from torchplan.jit import helper, kernel, uncounted
 from torchplan.threads import in_team, share, share_natively
-from torchplan.jit import helper, kernel
 
 Index = int | np.intp
 
@@ -43,8 +43,14 @@ def adjoint(block: RowBlock, grads: Tensor, out: Tensor) -> None:
     arrays, parts = block.arrays(), len(_parts(len(block.indices) * grads.shape[2]))
     for grad, target in zip(grads.numpy(), out.numpy(), strict=True):
         sums = np.zeros((parts, len(target)), target.dtype)
-        share_natively(_adjoint, parts, *arrays, grad, sums)
+        share_natively(_adjoint, parts, *arrays, grad, np.zeros(0, np.int64), sums)
         target += sums.sum(0)
+
+
+def grouped_adjoint(block: RowBlock, grads: Tensor, groups: Tensor, out: Tensor) -> None:
+    """Add each row's product with its `grads` [rows, K] to `out` [G, n_spots], by `groups`."""
+    parts = len(_parts(len(block.indices) * grads.shape[1]))
+    share_natively(_adjoint, parts, *block.arrays(), grads.numpy(), groups.numpy(), out.numpy())
 
 
 def column_squares(block: RowBlock, factors: Tensor, out: Tensor) -> None:
@@ -108,7 +114,7 @@ def _product(team: tuple[int, int], parts: int, *arrays: ndarray) -> None:
     in_team(team, parts, _product_part, (*arrays, scratch))
 
 
-@helper
+@uncounted
 def _product_part(
     indptr: ndarray,
     indices: ndarray,
@@ -191,35 +197,37 @@ def _adjoint(team: tuple[int, int], parts: int, *arrays: ndarray) -> None:
     in_team(team, parts, _adjoint_part, (*arrays, scratch))
 
 
-@helper
+@uncounted
 def _adjoint_part(
     indptr: ndarray,
     indices: ndarray,
     first: ndarray,
     rest: ndarray,
     grads: ndarray,
+    groups: ndarray,
     sums: ndarray,
     scratch: ndarray,
     parts: int,
     part: int,
 ) -> None:
-    out, buffer = sums[part], scratch[part]
-    zero = splat(grads.dtype.type(0))
-    for chunk in range(part * _CHUNK, len(grads), parts * _CHUNK):
-        for row in range(chunk, min(chunk + _CHUNK, len(grads))):
-            if _is_zero(grads[row]):
-                continue
-            start, n = np.intp(indptr[row]), np.intp(indptr[row + 1] - indptr[row])
-            factor, whole = splat(grads[row, 0]), n - n % LANES
-            for j in range(0, n, LANES):
-                store(buffer, j, fma(load(first, start + j, zero), factor, zero))
-            _mix(rest, np.intp(0), start, n, grads[row, 1:], buffer)
-            for j in range(0, whole, LANES):
-                _fetch(indices, first, rest, grads.shape[1], start + n + j)
-                for lane in range(LANES):
-                    out[indices[np.uintp(start + j + lane)]] += buffer[np.uintp(j + lane)]
-            for j in range(whole, n):
-                out[indices[np.uintp(start + j)]] += buffer[np.uintp(j)]
+    """Without `groups`, each part has one row of the `sums`."""
+    zero, buffer = splat(grads.dtype.type(0)), scratch[part]
+    for row in range(len(grads)):
+        group = np.uint32(groups[row] if len(groups) else row // _CHUNK)
+        if group % np.uint32(parts) != part or _is_zero(grads[row]):
+            continue
+        out = sums[np.intp(group) if len(groups) else part]
+        start, n = np.intp(indptr[row]), np.intp(indptr[row + 1] - indptr[row])
+        factor, whole = splat(grads[row, 0]), n - n % LANES
+        for j in range(0, n, LANES):
+            store(buffer, j, fma(load(first, start + j, zero), factor, zero))
+        _mix(rest, np.intp(0), start, n, grads[row, 1:], buffer)
+        for j in range(0, whole, LANES):
+            _fetch(indices, first, rest, grads.shape[1], start + n + j)
+            for lane in range(LANES):
+                out[indices[np.uintp(start + j + lane)]] += buffer[np.uintp(j + lane)]
+        for j in range(whole, n):
+            out[indices[np.uintp(start + j)]] += buffer[np.uintp(j)]
 
 
 @kernel

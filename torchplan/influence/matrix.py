@@ -113,6 +113,12 @@ class InfluenceMatrix:
             batch += halo.adjoint(flat[:, start:stop, 0])
         return out
 
+    def add_grouped_adjoint(self, grads: Tensor, groups: Tensor, out: Tensor) -> None:
+        """Add the adjoint of each group's rows of `grads` [n_rows, k] to `out` [G, n_spots],
+        without any halo. `groups` [n_rows] are below G."""
+        for code, block, span in self._placed(out):
+            code.grouped_adjoint(block, grads[span].contiguous(), groups[span], out)
+
     def compact(
         self, rows: Tensor, columns: Tensor, n_coefs: int, mixes: Tensor
     ) -> "InfluenceMatrix":

@@ -14,11 +14,11 @@ from torch import Tensor
 from torchplan.dose import Engine, scenario_doses
 from torchplan.errors import InputError
 from torchplan.influence.build import SMALLER, Builder, Kind
-from torchplan.influence.dose_expansion import expand_dose
 from torchplan.influence.matrix import InfluenceMatrix
 from torchplan.influence.project import Recipe, project_rows
 
 _THRESHOLD_FACTORS = {1: 150.0, 2: 30.0}  # on the full expansion's threshold, by degree
+_BLOCK_VOXELS = 1 << 14
 _WORKING_COPY = 0.5  # of the matrix's size
 
 
@@ -53,12 +53,12 @@ def exact_coefs(
 ) -> Tensor:
     """The coefficients [n, k] of the dose that `weights` [n_spots] give in `voxels` [n]: those up
     to a `degree`, or all."""
-    points = builder.grid.points_mm(voxels)
-    if kind == "expanded" and degree is None:
-        return torch.from_numpy(expand_dose(builder.engine, points, weights, builder.expansion))
-    recipe = _recipe(builder, kind, degree or 0)
-    doses = torch.from_numpy(scenario_doses(builder.engine, points, recipe.errors, weights))
-    return doses.T @ torch.from_numpy(recipe.projection.T).float()
+    recipe = builder.recipe(kind) if degree is None else _recipe(builder, kind, degree)
+    projection, coefs = torch.from_numpy(recipe.projection.T).float(), []
+    for part in np.array_split(voxels, len(voxels) // _BLOCK_VOXELS + 1):
+        doses = scenario_doses(builder.engine, builder.grid.points_mm(part), recipe.errors, weights)
+        coefs.append(torch.from_numpy(doses).T @ projection)
+    return torch.cat(coefs)
 
 
 def spot_gradient(builder: Builder, kind: Kind, voxels: np.ndarray, grads: Tensor) -> Tensor:

@@ -108,6 +108,13 @@ def adjoint(copy: CsrBlock, grads: Tensor, out: Tensor) -> None:
         _add_product(out, copy.coefficient(k, grads.dtype, True), vectors)
 
 
+def grouped_adjoint(copy: CsrBlock, grads: Tensor, groups: Tensor, out: Tensor) -> None:
+    """Add each row's product with its `grads` [rows, K] to `out` [G, n_spots], by `groups`."""
+    members = groups == torch.arange(len(out), device=groups.device)[:, None]
+    for k, vector in enumerate(grads.unbind(1)):
+        _add_product(out, copy.coefficient(k, grads.dtype, True), members * vector)
+
+
 def column_squares(copy: CsrBlock, factors: Tensor, out: Tensor) -> None:
     """Add coefficient 0's squares, times their rows' `factors` [rows], to `out` [n_spots]."""
     with torch.inference_mode(False):

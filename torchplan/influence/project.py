@@ -12,8 +12,8 @@ from torchplan.dose import Engine, influence_matrix
 from torchplan.errors import InputError
 from torchplan.influence.kernels import to_bfloat16
 from torchplan.influence.row_block import RowBlock
-from torchplan.threads import map_threads
 from torchplan.jit import kernel
+from torchplan.threads import map_threads
 
 _BLOCK_VALUES = 1 << 24
 _SCENARIOS_AT_ONCE = 32

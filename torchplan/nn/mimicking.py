@@ -127,7 +127,7 @@ class MimickingPlanner(Planner):
         """Take the percentiles, multipliers and curvature of a planner that had converged."""
         self.load_state(state)
         self._state.status, self._state.snaps, self._state.rounds = None, 0, 0
-        self._state.looked, self._state.corrected = -2, 0
+        self._state.looked, self._state.corrected = -float("inf"), 0
         self.optimizer.state[self.weights]["iterations"] = 0
         self.lagrangian.lower.zero_(), self.lagrangian.upper.fill_(float("inf"))
         self._next_stage(len(STAGES) - 1)
@@ -138,6 +138,5 @@ class MimickingPlanner(Planner):
         None if one is broken in voxels that were not sampled."""
         self.weights.copy_(weights)
         self._state.corrected = -1
-        self._correct()
-        self._refresh(sample=True, thorough=True)
+        self._look(anew=True)
         return None if self._generate_constraints() else self._last.violations_gy()

@@ -2,7 +2,8 @@
 
 Equation numbers are those of Byrd, Lu, Nocedal and Zhu, "A limited memory algorithm for bound
 constrained optimization", SIAM J. Sci. Comput. 16 (1995). Their search for the Cauchy point takes
-one bound at a time. Here a few passes each hold all the variables that cross a bound.
+one bound at a time. Here a few passes each hold all the variables that cross a bound. Their updates
+start from theta I, and these from theta I + C'C, where the caller knows a part C'C of the Hessian.
 """
 
 from collections import namedtuple
@@ -14,7 +15,7 @@ from torch import Tensor
 
 _ARMIJO = 1e-4
 _MOST_TRIALS = 20
-_ACTIVE_SET_PASSES = 3
+_ACTIVE_SET_PASSES = 2
 _Point = namedtuple("_Point", "x loss gradient grad")  # scaled, but for the parameter's own `grad`
 
 
@@ -24,6 +25,7 @@ class BoundedLBFGS(torch.optim.Optimizer):
     One `step` makes up to `max_iter` iterations, and the curvature carries over to the next. The
     group's `lower`, `upper` and `scale` are numbers or tensors [n], and may be changed between
     steps. `scale` preconditions: it is each variable's inverse root curvature, up to a factor.
+    Its `factor` is None, or a C [r, n] whose C'C is roughly the stiffest part of the Hessian.
     The host waits for the device once for each call of the closure.
     """
 
@@ -31,13 +33,13 @@ class BoundedLBFGS(torch.optim.Optimizer):
         self,
         params: Iterable[Tensor],
         max_iter: int = 20,
-        history_size: int = 20,
+        history_size: int = 12,
         lower: float | Tensor = 0.0,
         upper: float | Tensor = float("inf"),
         scale: float | Tensor = 1.0,
     ) -> None:
         defaults = {"max_iter": max_iter, "lower": lower, "upper": upper, "scale": scale}
-        super().__init__(params, defaults)
+        super().__init__(params, defaults | {"factor": None})
         found = [param for group in self.param_groups for param in group["params"]]
         if len(found) != 1 or found[0].ndim != 1:
             raise ValueError("BoundedLBFGS takes exactly one parameter, a vector")
@@ -86,15 +88,17 @@ class BoundedLBFGS(torch.optim.Optimizer):
             grad = torch.zeros_like(param) if param.grad is None else param.grad
             return _Point(x, loss.detach().reshape(()), grad.index_select(0, index) * scale, grad)
 
-        model = _Model(pairs.gather(2, index.expand(*pairs.shape[:2], -1)) * units, stamps)
+        factor = pairs[0, :0] if group["factor"] is None else group["factor"]
+        factor = factor.index_select(1, index).mul_(scale.to(factor))
+        model = _Model(pairs.index_select(2, index) * units, stamps, factor)
         here = evaluate((param[index] / scale).clamp(low, high))
         for _ in range(group["max_iter"]):
             state["iterations"] += 1
             if found := _search(evaluate, here, model.step(here, low, high), low, high):
                 here, pair = found
                 model.add(*pair)
-            elif any(model.ages):
-                model = _Model(model.pairs.zero_(), stamps.zero_())
+            elif any(model.ages) or len(model.factor):
+                model = _Model(model.pairs.zero_(), stamps.zero_(), factor[:0])
             else:
                 break
         place(here.x)
@@ -104,21 +108,26 @@ class BoundedLBFGS(torch.optim.Optimizer):
 
 
 class _Model:
-    """The compact form of the Hessian, (3.2) to (3.4), from V [2m, n]: the pairs' Y, then their S.
+    """The compact form of the Hessian, (3.2) to (3.4), from V [2m + r, n]: Y, S and the factor C.
 
-    `stamps` [m] order the slots in time, and are zero for empty ones. The step on the free
-    variables F is that of section 5.1: p + V' K^-1 V p with p = -gradient / theta and
-    K = [[-theta D, L'], [L, S'S]] - V_F V_F'. `_inner` is K without theta D, kept up to date.
+    `stamps` [m] order the pairs in time, and are zero for empty slots. C enters like rows of Y that
+    are older than every step, with ones in D. The step on the free variables F is that of section
+    5.1: p + V' K^-1 V p with p = -gradient / theta and K = [[-theta D, L'], [L, S'S]] - V_F V_F'.
+    `_inner` is K without theta D, kept up to date.
     """
 
-    def __init__(self, pairs: Tensor, stamps: Tensor) -> None:
-        self.pairs, self._stamps, self.ages = pairs, stamps, stamps.tolist()
-        self._vectors, m = pairs.flatten(0, 1), len(stamps)
-        gram, self._free = self._vectors @ self._vectors.T, pairs.new_ones(pairs.shape[-1])
-        self._d = torch.cat([gram[m:, :m].diagonal(), gram.new_zeros(m)])
-        gram[m:, :m] *= stamps[:, None] <= stamps
-        gram[:m, m:], gram[m:, m:] = gram[m:, :m].T, 0
-        self._inner = torch.diag((stamps == 0).repeat(2).to(gram)) - gram
+    def __init__(self, pairs: Tensor, stamps: Tensor, factor: Tensor) -> None:
+        self._stamps, self.ages, m = stamps, stamps.tolist(), len(stamps)
+        self._vectors = torch.cat([*pairs.to(factor), factor])
+        self.pairs, self.factor = self._vectors[: 2 * m].view_as(pairs), self._vectors[2 * m :]
+        gram, self._free = self._vectors @ self._vectors.T, factor.new_ones(pairs.shape[-1])
+        self._d, steps = gram.new_ones(len(gram)), slice(m, 2 * m)
+        self._d[:m], self._d[steps] = gram[steps, :m].diagonal(), 0
+        gram[steps, :m] *= stamps[:, None] <= stamps
+        gram[steps, m:] = 0
+        gram[:, steps] = gram[steps].T.clone()
+        gram[: 2 * m, : 2 * m] -= torch.diag((stamps == 0).repeat(2).to(gram))
+        self._inner, self._theta = -gram, None
 
     def add(self, y: Tensor, s: Tensor, yy: float, sy: float, ss: float) -> None:
         """Replace the oldest pair, if the new one shows positive curvature: compare (3.9)."""
@@ -141,19 +150,28 @@ class _Model:
             vectors, signs = vectors.gather(1, index.expand(len(vectors), -1)), signs.take(index)
         return (vectors * signs) @ vectors.T
 
+    def _next_theta(self, slot: int) -> Tensor:
+        """One step to the theta at which the first guess has y' B^-1 y = s'y, on F."""
+        y, sy, known = self._inner[slot], self._d[slot], slice(2 * len(self.ages), None)
+        theta = -y[slot] / sy if self._theta is None else self._theta
+        gram = torch.diag(theta * self._d[known]) - self._inner[known, known]
+        root = torch.linalg.cholesky_ex(gram).L
+        part = torch.linalg.solve_triangular(root, y[known, None], upper=False)
+        theta = (-y[slot] - part.square().sum()) / sy
+        return torch.where(theta > 0, theta, sy)
+
     def step(self, here: _Point, low: Tensor, high: Tensor) -> Tensor:
         """A feasible descent step [n], or zero at a stationary point."""
-        x, descent, down, up = here.x, -here.gradient, low - here.x, high - here.x
-        free = descent.maximum(-down).minimum(here.gradient.maximum(up)).sign_()
+        x, descent, down, up = (
+            v.to(self._d) for v in (here.x, -here.gradient, low - here.x, high - here.x)
+        )
+        free = descent.maximum(-down).minimum(up.maximum(-descent)).sign_()
         self._inner += self._gram(self._free - free)
         self._free, descent = free, descent * free
-        if not any(self.ages):
-            length = torch.where(x.any(), 0.01 * x.norm(), 1.0)
-            return (descent * (length / descent.norm())).nan_to_num().clamp(down, up)
-
-        y, sy = self._vectors[newest := self.ages.index(max(self.ages))], self._d[newest]
-        theta = (y * free) @ y / sy
-        theta = torch.where(theta > 0, theta, sy)
+        if any(self.ages):
+            theta = self._theta = self._next_theta(self.ages.index(max(self.ages)))
+        else:
+            theta = descent.norm().clamp(min=1e-30) / torch.where(x.any(), 0.01 * x.norm(), 1.0)
         system, plain = self._inner - torch.diag(theta * self._d), (descent / theta).nan_to_num()
         start, best = plain, plain.clamp(down, up)
         for remaining in reversed(range(_ACTIVE_SET_PASSES)):
@@ -165,7 +183,9 @@ class _Model:
                 stopped = (trial - wanted).sign_().abs_()
                 system += self._gram(stopped)
                 start, free = start.lerp(trial, stopped), free - stopped
-        return best
+        return (best.to(low) * (1 + 4 * torch.finfo(x.dtype).eps)).clamp(
+            low - here.x, high - here.x
+        )
 
 
 def _search(

@@ -17,14 +17,14 @@ from torchplan.planning.lightning import PlanModule
 if TYPE_CHECKING:
     from torchplan.planning.planner import Planner
 
-_KIND, _VERSION = "torchplan-checkpoint", 2
-_SOLVING_PER_WRITING = 30
+_KIND, _VERSION = "torchplan-checkpoint", 3
+_SOLVING_PER_WRITING = 60
 
 
 class Checkpoint(Callback):
-    """Saves between rounds, as often as it can while taking a thirtieth of the time.
+    """Saves between rounds, as often as it can while taking a sixtieth of the time.
 
-    Version 1 holds the state of another solver, so only its weights are taken up.
+    Earlier versions hold the state of another solver, so only their weights are taken up.
     """
 
     def __init__(self, path: Path, case: Case) -> None:
@@ -40,16 +40,14 @@ class Checkpoint(Callback):
 
     def _read(self) -> None:
         try:
-            self._state, record = read_tensor_file(self.path, _KIND, (1, _VERSION))
+            self._state, record = read_tensor_file(self.path, _KIND, (1, 2, _VERSION))
         except InputError as error:
             raise InputError(f"{error}; delete it, and --resume starts the solve over") from None
-        if "weights" in self._state and not any(
-            key.startswith("terms._risks") for key in self._state
-        ):
+        fits = record["inputs"] == self._inputs
+        if record.get("version") != _VERSION:
+            if not any(key.startswith("terms._risks") for key in self._state):  # version 1
+                fits = len(self._state["weights"]) == self._n_spots
             self._weights, self._state = self._state["weights"].numpy(), None
-            fits = len(self._weights) == self._n_spots
-        else:
-            fits = record["inputs"] == self._inputs
         if not fits:
             raise InputError(
                 f"the patient or the engine has changed since {self.path} was written; "
@@ -81,6 +79,7 @@ class Checkpoint(Callback):
         if before < self._due or module.planner.done:
             return
         record = {
+            "version": _VERSION,
             "inputs": self._inputs,
             "iterations": module.round.iterations,
             "seconds": self.earlier_seconds + before - self._started,

@@ -46,7 +46,7 @@ def conflict_notes(
 def _gradient(lagrangian: AugmentedLagrangian, merit: Merit, role: Role) -> Tensor:
     """That of one term's penalty, [n_spots]."""
     alone = Merit([role], {role.index: merit.penalties[role.index]})
-    return lagrangian.gradients(alone)[1]
+    return lagrangian.gradient(alone)
 
 
 def _unreached(case: Case, role: Role) -> float:

@@ -13,16 +13,17 @@ from torch import Tensor
 from torchplan.influence.build import Builder
 from torchplan.optim.lbfgs import BoundedLBFGS
 from torchplan.optim.penalty import Penalty
+from torchplan.planning.curvature import hessian_factor
 from torchplan.planning.penalties import Merit, Proximal, Role
 from torchplan.planning.working_set import WorkingSet, near_places
-from torchplan.terms.term_set import Coefs, TermSet
+from torchplan.terms.rows import Source
+from torchplan.terms.term_set import Coefs, TermSet, with_diagonal
 
-_SPARE_SPOTS = 0.1  # beside the spots in use, this share more may enter in a round
-_CANDIDATES = 0.35  # the same for the columns of partial influence,
+_CANDIDATES = 0.35  # beside the spots in use, this share more are columns of partial influence,
 _LEAST_COLUMNS, _FEWEST_COLUMNS = 0.2, 1000  # which are at least this share and number of spots
 _ASKING, _SHRINKING = 0.3, 0.7  # of the gradient of the spots in use; of the columns
-_LEAST_CURVATURE = 0.03  # of the mean, in the preconditioner
-_FIRST_MOVE = 5.0
+_WEAKEST_SPOT = 0.2  # of the mean, in the scaling of the weights
+_FIRST_MOVE = 10.0
 _MARGIN, _MARGIN_MOVES, _MARGIN_DECAY = 0.5, 2.0, 0.6  # in dose scales; in a dose's last moves
 
 
@@ -54,6 +55,12 @@ class AugmentedLagrangian:
         """The weights in the terms' dtype, without autograd."""
         return self.weights.detach().to(self.terms.risks[0].value.dtype)
 
+    @property
+    def coefs(self) -> Coefs:
+        """At the weights. A refresh leaves them."""
+        self._coefs = self._coefs or self.terms.coefs(self.cast)
+        return self._coefs
+
     @torch.no_grad()
     def note_influence(self) -> None:
         """Take up new rows or columns. A spot that no term sees is set to zero."""
@@ -63,7 +70,7 @@ class AugmentedLagrangian:
         if rows.partial:  # the rows of means have every spot
             known = torch.from_numpy(rows.partial.columns).to(like.device)
             squares = torch.zeros_like(like).index_copy(0, known, squares[known])
-        self._column_norms, self._coefs = squares.sqrt(), None
+        self._norms, self._coefs = squares.sqrt(), None
         self.weights.mul_(squares > 0)
         for index, term in enumerate(self.terms.terms):
             count = (len(term.places) - len(self.multipliers[index])) * term.is_voxelwise
@@ -104,48 +111,36 @@ class AugmentedLagrangian:
         return Merit(roles, penalties, proximal)
 
     @torch.enable_grad()
-    def gradients(
-        self, merit: Merit, builder: Builder | None = None
-    ) -> tuple[list[Tensor], Tensor]:
-        """The whole problem's gradient by each risk measure's doses, and by the weights [n_spots].
-
-        With a `builder`, that includes the spots that partial influence lacks.
-        """
+    def gradient(self, merit: Merit, builder: Builder | None = None) -> Tensor:
+        """The whole problem's, [n_spots]. With a `builder`, also of the spots left unexpanded."""
         terms, weights = self.terms, self.cast.clone().requires_grad_()
-        self._coefs = self._coefs or terms.coefs(self.cast)
-        leaves = {source: own.detach().requires_grad_() for source, own in self._coefs.items()}
-        coefs = terms.with_diagonal(leaves, weights)
+        leaves = {source: own.detach().requires_grad_() for source, own in self.coefs.items()}
+        coefs = with_diagonal(leaves, terms.variance, weights)
         values = [risk.local(coefs[risk.source].index_select(0, risk.rows)) for risk in terms.risks]
-        loss, inputs = merit(terms.split(values), weights), [*values, *leaves.values(), weights]
+        loss, inputs = merit(terms.split(values), weights), [*leaves.values(), weights]
         *grads, gradient = torch.autograd.grad(loss, inputs, materialize_grads=True)
-        for source, own in zip(leaves, grads[len(values) :], strict=True):
+        for source, own in zip(leaves, grads, strict=True):
             gradient = gradient + terms.rows[source].adjoint(self.cast, own, builder)
-        return grads[: len(values)], gradient
+        return gradient
 
-    def working_set(self, merit: Merit) -> tuple[WorkingSet, Tensor, Tensor]:
-        """The working set, its mask of spots [n_spots], and their preconditioner [n_spots]."""
-        terms, weights = self.terms, self.cast
-        dose_grads, gradient = self.gradients(merit)
-        columns, live = self._columns(gradient), self.near(merit, terms.doses, 1.0)
-        working = WorkingSet(terms, live, columns, weights, self._coefs or {})
-        curvature = working.curvature(dose_grads, weights).double()
-        typical = (curvature * columns).sum() / columns.sum().clamp(min=1)
-        return working, columns, (curvature / typical.clamp(min=1e-300) + _LEAST_CURVATURE).rsqrt()
-
-    def near(self, merit: Merit, doses: Sequence[Tensor], share: float) -> list[Tensor]:
-        """Each risk measure's places within this `share` of their margin from mattering."""
-        least = _MARGIN * self.terms.dose_scale_gy
-        margins = [share * (least + _MARGIN_MOVES * move) for move in self.moves]
-        return near_places(self.terms, merit, doses, margins)
-
-    def _columns(self, gradient: Tensor) -> Tensor:
-        """The spots in use, those that want to be, and the next most willing."""
-        weights, allowed = self.weights.detach(), (self.upper > 0) & (self._column_norms > 0)
-        free = allowed & ((weights > self.lower) | (gradient < 0))
+    def working_set(self, merit: Merit) -> tuple[WorkingSet, Tensor]:
+        """The working set, and its spots [n_spots]: those in use, and those that want to be."""
+        terms, gradient, weights = self.terms, self.gradient(merit), self.weights.detach()
+        free = (self.upper > 0) & (self._norms > 0) & ((weights > self.lower) | (gradient < 0))
         self.gradient_norm, columns = (gradient * free).norm(), free | (weights > 0)
-        reluctance = (gradient / self._column_norms).masked_fill(columns | ~allowed, float("inf"))
-        spare = reluctance.argsort().argsort() < _SPARE_SPOTS * columns.sum() + 10
-        return (columns | spare) & allowed
+        margins = [_MARGIN * terms.dose_scale_gy + _MARGIN_MOVES * move for move in self.moves]
+        live = near_places(terms, merit, merit.roles, margins)
+        return WorkingSet(terms, live, columns, self.cast, self.coefs), columns
+
+    def limiting_rows(self, merit: Merit) -> dict[Source, np.ndarray]:
+        """The rows that are near mattering to a term with multipliers."""
+        terms, found = self.terms, {}
+        limits = [role for role in merit.roles if not role.is_smooth]
+        margins = [torch.full_like(move, _MARGIN * terms.dose_scale_gy) for move in self.moves]
+        for risk, near in zip(terms.risks, near_places(terms, merit, limits, margins), strict=True):
+            rows = risk.rows[near].cpu().numpy()
+            found[risk.source] = np.union1d(found.get(risk.source, rows), rows)
+        return found
 
     @torch.no_grad()
     def prune(self, share: float) -> None:
@@ -162,7 +157,7 @@ class AugmentedLagrangian:
 
         That is `known` itself, unless the others ask for much, or far fewer would do.
         """
-        slopes = self.gradients(merit, builder)[1].masked_fill(self.upper == 0, float("inf"))
+        slopes = self.gradient(merit, builder).masked_fill(self.upper == 0, float("inf"))
         gradient, in_use = slopes.cpu().numpy(), self.weights.detach().cpu().numpy() > 0
         count = (1 + _CANDIDATES) * in_use.sum()
         count = int(max(count, _LEAST_COLUMNS * len(in_use), _FEWEST_COLUMNS))
@@ -171,12 +166,14 @@ class AugmentedLagrangian:
             return known
         return np.sort(np.where(in_use, -np.inf, gradient).argsort(kind="stable")[:count])
 
-    def descend(self, merit: Merit, iterations: int) -> list[Tensor]:
-        """Move the weights and update the multipliers. Refresh afterwards.
-
-        Returns each risk measure's places that ended near their limit.
-        """
-        working, columns, scale = self.working_set(merit)
+    def descend(self, merit: Merit, iterations: int) -> None:
+        """Move the weights and update the multipliers. Refresh afterwards."""
+        working, columns = self.working_set(merit)
+        factor = hessian_factor(working, merit, self.cast, self.terms.dose_scale_gy)
+        # The variables are scaled by their spots' doses, and so that the curvature is about one.
+        scale = 1 / (self._norms + _WEAKEST_SPOT * self._norms.sum() / self._norms.count_nonzero())
+        size = (torch.linalg.vector_norm(factor, dim=0) * scale).max().double()
+        scale = scale / size.where(size > 0, 1)
 
         def closure() -> Tensor:
             leaf = self.cast.requires_grad_()
@@ -186,25 +183,19 @@ class AugmentedLagrangian:
             return loss
 
         bounds = {"lower": self.lower, "upper": self.upper.where(columns, 0)}
-        self.optimizer.param_groups[0].update(bounds, scale=scale, max_iter=iterations)
+        self.optimizer.param_groups[0].update(
+            bounds, scale=scale, factor=factor, max_iter=iterations
+        )
         self.optimizer.step(closure)
         doses, self._coefs = working.doses(self.cast), None
         for index, penalty in merit.penalties.items():
             excess = self.terms.terms[index].local_excess(doses[index])
             self.multipliers[index] = penalty.next_multipliers(excess)
-        return self.near(merit, doses, 0.5)
 
-    def refresh(
-        self,
-        basis: Tensor | None,
-        damping: float,
-        fine: bool,
-        near: Sequence[Tensor] | None,
-        thorough: bool,
-    ) -> None:
+    def refresh(self, basis: Tensor | None, damping: float, fine: bool, thorough: bool) -> None:
         """See `TermSet.refresh`."""
         before = [risk.value for risk in self.terms.risks]
-        self._coefs = self.terms.refresh(self.cast, basis, damping, fine, near, thorough)
+        self._coefs = self.terms.refresh(self.cast, basis, damping, fine, thorough)
         for index, (risk, old) in enumerate(zip(self.terms.risks, before, strict=True)):
             known = len(self.moves[index])
             move = (risk.value - old)[:known].abs() * (old[:known] != 0)
@@ -223,10 +214,13 @@ class AugmentedLagrangian:
         """The tensors that the next round depends on. They are not copies."""
         state = {"weights": self.weights.detach(), "lower": self.lower, "upper": self.upper}
         state |= {f"terms.{name}": value for name, value in self.terms.state_dict().items()}
-        state |= {f"moves.{index}": move for index, move in enumerate(self.moves)}
-        state |= {f"multipliers.{index}": own for index, own in enumerate(self.multipliers)}
-        residuals = (own for rows in self.terms.rows.values() for own in rows.residuals)
-        state |= {f"residuals.{index}": own for index, own in enumerate(residuals)}
+        lists = {
+            "moves": self.moves,
+            "multipliers": self.multipliers,
+            "residuals": [own for rows in self.terms.rows.values() for own in rows.residuals],
+            "unseen": [risk.unseen for risk in self.terms.risks if hasattr(risk, "unseen")],
+        }
+        state |= {f"{name}.{i}": own for name in lists for i, own in enumerate(lists[name])}
         memory = self.optimizer.state[self.weights]
         return state | {name: memory[name] for name in ("pairs", "stamps")}
 

@@ -1,6 +1,7 @@
 """The solve, round by round: coarse, then fine; then wish-list levels and the least spot weight."""
 
 import json
+import math
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING
 
@@ -25,6 +26,7 @@ from torchplan.planning.schedule import (
 )
 from torchplan.planning.stopping import PercentileHistory
 from torchplan.planning.wish_list import WishList
+from torchplan.terms.rows import Source
 from torchplan.terms.term_set import TermSet
 
 if TYPE_CHECKING:
@@ -44,7 +46,7 @@ class SolverState:
 
     rounds: int = 0
     corrected: int = -1
-    looked: int | None = None
+    looked: float = -math.inf
     level: int = 0
     snaps: int = 0
     gradient_scale: float = 0.0
@@ -77,10 +79,10 @@ class Planner:
         self.optimizer = self.lagrangian.optimizer
         self._correct()
         self._state.gradient_scale = 1.0
-        self._refresh(sample=True)
+        self._refresh()
         history.push(structure_percentiles(terms))
         self._state.gradient_scale = self._state.first_scale = self._opening_scale() or 1.0
-        self._state.corrected = -1 if self._is_coarse else 1 - _CORRECT_EVERY
+        self._state.corrected = 1 - _CORRECT_EVERY
 
     @property
     def weights(self) -> Tensor:
@@ -130,23 +132,26 @@ class Planner:
         aims = [role for role in aims if not role.is_limit] or aims
         return sum(r.cost * (2 * self.terms.dose_scale_gy if r.is_smooth else 1) for r in aims)
 
-    def _refresh(
-        self, sample: bool, near: list[Tensor] | None = None, thorough: bool = False
-    ) -> Residuals:
-        if thorough:
-            builder, weights = self._problem.builder, self.lagrangian.cast
-            self.terms.compare_with_all_voxels(builder, weights, self._problem.basis)
-        basis = self._basis[: len(self._basis) // self._schedule.thinning] if sample else None
+    def _refresh(self, sample: bool = True, thorough: bool = False) -> Residuals:
+        basis = self._basis if sample else None
         fine, thorough = self._schedule.state.stage > 0, thorough or self._schedule.published
-        self.lagrangian.refresh(basis, self._settings.damping, fine, near, thorough)
+        self.lagrangian.refresh(basis, self._settings.damping, fine, thorough)
         return self._diagnose()
 
-    def _correct(self) -> None:
-        """Let the engine's own dose make partial influence exact here. Refresh afterwards."""
-        if self._state.corrected < self._state.rounds:
-            self._state.corrected, degree = self._state.rounds, self._schedule.degree
-            for rows in self.terms.rows.values():
-                rows.correct(self._problem.builder, self.lagrangian.cast, degree)
+    def _correct(self, only: dict[Source, np.ndarray] | None = None) -> None:
+        """Let the engine's own dose make partial influence exact here, in all rows or `only` in
+        some. Refresh afterwards."""
+        if only is None:
+            if self._state.corrected == self._state.rounds:
+                return
+            self._state.corrected = self._state.rounds
+        for source, rows in self.terms.rows.items():
+            own = None if only is None else only.get(source, rows.keys[:0])
+            rows.correct(self._problem.builder, self.lagrangian.cast, self._schedule.degree, own)
+
+    def _compare(self) -> None:
+        builder, weights = self._problem.builder, self.lagrangian.cast
+        self.terms.compare_with_all_voxels(builder, weights, self._problem.basis)
 
     def _rebuild(self, columns: np.ndarray) -> None:
         """Expand these spots, on all the terms' voxels. The spots in use keep their entries, so
@@ -167,7 +172,7 @@ class Planner:
         state, schedule, stage = self._state, self._schedule, self._stage()
         left = self._settings.max_iterations - self.optimizer.iterations
         merit = self.merit()
-        near = self.lagrangian.descend(merit, min(schedule.iterations, left))
+        self.lagrangian.descend(merit, min(schedule.iterations, left))
         state.rounds += 1
         since = state.rounds - state.corrected
         if self._partial and since % _CORRECT_EVERY == 0:
@@ -180,7 +185,7 @@ class Planner:
                 self._correct()
 
         holding = schedule.state.holding
-        before = now = self._refresh(not holding, None if schedule.published else near)
+        before = now = self._refresh(not holding)
         if not np.isfinite(now.merit):
             raise InputError("The objective overflowed: its weights or the doses are too large.")
         floors = _SCALE_DECAY * state.gradient_scale, _LEAST_SCALE * state.first_scale
@@ -188,7 +193,7 @@ class Planner:
         state.pull, state.objective = now.pull, now.objective
         settled = schedule.weights_settled(now)
         if holding and settled:
-            now = self._refresh(sample=True)
+            now = self._refresh()
         if settled or not holding:
             schedule.history.push(structure_percentiles(self.terms))
             settled = schedule.accepts(settled, before, now)
@@ -239,21 +244,23 @@ class Planner:
         if len(self._state.added) == known:
             return False
         self.lagrangian.note_influence()
-        for source, rows in self.terms.rows.items():
-            builder, degree = self._problem.builder, self._schedule.degree
-            rows.correct(builder, self.lagrangian.cast, degree, sizes[source])
-        self._refresh(sample=True)
+        self._correct({s: np.arange(sizes[s], len(r.keys)) for s, r in self.terms.rows.items()})
+        self._refresh()
         return True
 
-    def _look(self) -> Residuals:
-        """The exact state: the engine's dose, and every sample for what is near its limit."""
+    def _look(self, anew: bool = False) -> Residuals:
+        """The exact state: the engine's dose, all voxels and all samples.
+
+        Less than a round's iterations cannot fit the samples, and move only what is at its limit.
+        """
+        state, iterations = self._state, self.optimizer.iterations
+        if not anew and iterations < state.looked + self._settings.refresh_every:
+            self._correct(self.lagrangian.limiting_rows(self.merit()))
+            return self._refresh()
+        state.looked = iterations
         self._correct()
-        state, near = self._state, self.lagrangian.near(self.merit(), self.terms.doses, 0.5)
-        # Less than a round's iterations cannot fit the samples of the errors or of the voxels.
-        before = self.optimizer.iterations - self._settings.refresh_every
-        if thorough := state.looked is None or state.looked <= before:
-            state.looked = self.optimizer.iterations
-        return self._refresh(sample=True, near=near, thorough=thorough)
+        self._compare()
+        return self._refresh(thorough=True)
 
     def _next_stage(self, stage: int) -> None:
         if self._is_coarse:
@@ -264,7 +271,9 @@ class Planner:
             self._rebuild(self.lagrangian.priced_columns(self.merit(), None, known))
         self._schedule.state.stage, self._state.corrected = stage, -1
         self._correct()
-        self._refresh(sample=True, thorough=self._schedule.is_final)
+        if self._schedule.is_final:
+            self._compare()
+        self._refresh()
         self._generate_constraints()
 
     def _advance(self) -> None:
@@ -295,7 +304,7 @@ class Planner:
                 if role.is_smooth:
                     multipliers[role.index] += 2 * role.cost * excess_gy
         state.level += 1
-        self._refresh(sample=True)
+        self._refresh()
         scale = self._opening_scale() or state.gradient_scale
         for index, own in enumerate(multipliers):
             multipliers[index] = own * (scale / state.gradient_scale)
@@ -309,13 +318,14 @@ class Planner:
         self.lagrangian.snap(least, *(share * least for share in _SNAPS[number]))
         self._state.snaps, self._state.corrected = number + 1, -1
         self._correct()
-        self._refresh(sample=True)
+        self._refresh()
 
     def _give_up(self, status: Status) -> None:
         """Stop short, with a plan that can be delivered and violations that are true."""
         if self._case.min_weight:
             self._snap(len(_SNAPS) - 1)
         self._next_stage(len(STAGES) - 1)
+        self._look(anew=True)
         self._state.status = status
 
     @torch.inference_mode(False)

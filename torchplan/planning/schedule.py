@@ -11,7 +11,7 @@ from torchplan.planning.stopping import PercentileHistory
 FEASIBLE_TOLERANCES = 2.5
 """A plan is feasible if no violation exceeds this many times the solver's own tolerance."""
 
-_WINDOW_ITERATIONS = 60
+_WINDOW_ITERATIONS = 40
 _TIGHTENING = 0.3
 _GAP_TOLERANCES = 3.0
 _CALM_TOLERANCES, _CALM_GAP = 4.0, 0.3
@@ -23,14 +23,13 @@ _RESTORABLE_TOLERANCES, _RESTORING_SHARE = 6.0, 0.25
 
 
 class Stage(NamedTuple):
-    """`thinning` divides the samples, and `tolerance` is the tightest that is asked for."""
+    """`tolerance` is the tightest that is asked for."""
 
     name: str
-    thinning: int
     tolerance: float
 
 
-STAGES = (Stage("spread only", 16, 0.03), Stage("few samples", 4, 0.008), Stage("final", 1, 0.0))
+STAGES = (Stage("spread only", 0.03), Stage("few samples", 0.008), Stage("final", 0.0))
 
 
 @dataclass(frozen=True)
@@ -108,11 +107,6 @@ class Schedule:
         others."""
         share = _RESTORING_SHARE if self.is_restoring else 1
         return math.ceil(self.settings.refresh_every * share)
-
-    @property
-    def thinning(self) -> int:
-        """By how much the samples are now divided."""
-        return min(STAGES[self.state.stage].thinning, max(self.settings.samples // 1024, 1))
 
     @property
     def tolerance(self) -> float:

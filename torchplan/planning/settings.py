@@ -49,7 +49,7 @@ class SolverSettings(Settings):
     spread: Spread = "sampled"
     full_expansion: bool = False
     loop: Literal["single", "nested"] = "single"
-    refresh_every: int = Field(30, ge=1)
+    refresh_every: int = Field(20, ge=1)
     damping: float = Field(0.5, gt=0, le=1)
     samples: int = Field(16384, ge=256, le=MAX_SAMPLES)
     max_iterations: int = Field(20000, ge=1)

@@ -7,24 +7,24 @@ looks at everything again, so what was wrongly left out is back in the next roun
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchplan.influence.matrix import InfluenceMatrix
-from torchplan.planning.penalties import Merit
+from torchplan.planning.penalties import Merit, Role
 from torchplan.terms.risk import RiskMeasure
 from torchplan.terms.rows import Source
 from torchplan.terms.term_set import EXPANDED, Coefs, TermSet, with_diagonal
 
-_CURVATURE_FLOOR = 0.1
-
 
 def near_places(
-    terms: TermSet, merit: Merit, doses: Sequence[Tensor], margins: Sequence[Tensor]
+    terms: TermSet, merit: Merit, roles: Sequence[Role], margins: Sequence[Tensor]
 ) -> list[Tensor]:
     """Each risk measure's places where some term has less slack than the margin [n]."""
     near = [torch.zeros_like(margin, dtype=torch.bool) for margin in margins]
-    for role in merit.roles:
+    doses = terms.doses
+    for role in roles:
         risk, places, own = terms.risk_of[role.index], role.term.places, doses[role.index]
         near[risk][places] |= (merit.slack(role, own) < margins[risk][places]) | (len(own) == 1)
     counts = torch.stack([mask.sum() for mask in near]).tolist()
@@ -52,6 +52,8 @@ class WorkingSet:
         ]
         self.matrices: dict[Source, list[tuple[InfluenceMatrix, Tensor]]] = {}
         self._offsets: Coefs = {}
+        self.start: Coefs = {}
+        self.points_mm: dict[Source, np.ndarray] = {}
         self._variance: InfluenceMatrix | None = None
         for source in dict.fromkeys(part.source for part in self._parts):
             self._compact(terms, source, columns, weights, coefs[source])
@@ -90,7 +92,8 @@ class WorkingSet:
             self._variance = terms.variance.compact(chosen, columns, 1, mixes[:, :0, :0])
         exact = coefs[rows]
         folded = (mixes[rows] * exact[:, None, n_coefs:][..., : mixes.shape[2]]).sum(-1)
-        exact = torch.cat([exact[:, :n_coefs], folded], 1)
+        exact = self.start[source] = torch.cat([exact[:, :n_coefs], folded], 1)
+        self.points_mm[source] = whole.points_mm[rows.cpu().numpy()]
         self._offsets[source] = torch.zeros_like(exact)
         self._offsets[source] = exact - self._coefs(source, weights)
 
@@ -103,26 +106,12 @@ class WorkingSet:
             coefs = coefs.addcmul(slope, product) if source.rbe else coefs + product
         return coefs
 
-    def doses(self, weights: Tensor) -> Sequence[Tensor]:
-        """Each term's doses."""
-        coefs = {source: self._coefs(source, weights) for source in self.matrices}
+    def doses(self, weights: Tensor, coefs: Coefs | None = None) -> Sequence[Tensor]:
+        """Each term's doses, from the `weights` or from other `coefs` like those at the `start`."""
+        coefs = coefs or {source: self._coefs(source, weights) for source in self.matrices}
         coefs = with_diagonal(coefs, self._variance, weights)
         values = [part.local(coefs[part.source].index_select(0, part.rows)) for part in self._parts]
         return torch.cat([*values, self._frozen]).index_select(0, self._wanted).split(self._sizes)
-
-    def curvature(self, dose_grads: Sequence[Tensor], like: Tensor) -> Tensor:
-        """A guess at the Hessian's diagonal [n_spots], from each risk measure's gradient [n]: a
-        row's curvature goes with its gradient."""
-        diagonal, count = torch.zeros_like(like), sum(map(len, self._live))
-        floor = _CURVATURE_FLOOR * torch.cat(list(dose_grads)).abs().sum() / max(count, 1)
-        for source, matrices in self.matrices.items():
-            rows = floor.repeat(len(self._offsets[source]))
-            for part, group in zip(self._parts, self._groups, strict=True):
-                if part.source == source:
-                    grads = torch.cat([dose_grads[index][self._live[index]] for index in group])
-                    rows.index_add_(0, part.rows, grads.abs())
-            diagonal += matrices[0][0].column_squares(rows)
-        return diagonal
 
 
 def _fold(part: RiskMeasure, n_rows: int, n_coefs: int) -> Tensor:

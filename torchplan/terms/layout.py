@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchplan.anatomy import Grid, Patient, border_zone, sample_voxels
 from torchplan.anatomy.dvh import Metric
-from torchplan.anatomy.sampling import dither
+from torchplan.anatomy.sampling import dither, union
 from torchplan.influence.build import Builder, Kind
 from torchplan.influence.partial import Partial
 from torchplan.progress import Progress, silent
@@ -54,11 +54,10 @@ class Layout:
 
     def voxels(self) -> dict[Source, np.ndarray]:
         """The sorted voxels that are read of each source."""
-        found: dict[Source, np.ndarray] = {}
+        found: dict[Source, list[np.ndarray]] = {}
         for placement in self.placements:
-            known = found.get(placement.source, placement.keys[:0])
-            found[placement.source] = np.union1d(known, placement.keys[placement.keys >= 0])
-        return found
+            found.setdefault(placement.source, []).append(placement.keys[placement.keys >= 0])
+        return {source: union(keys) for source, keys in found.items()}
 
     def rows(
         self, builder: Builder, partial: Partial | None = None, progress: Progress = silent

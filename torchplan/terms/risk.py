@@ -112,7 +112,7 @@ class WorstCase(RiskMeasure):
 
 
 class Percentile(RiskMeasure):
-    """mean + delta * spread + correction . coefficients + offset.
+    """mean + delta * spread + correction . coefficients + offset, with the mean in that product.
 
     The spread is the norm of coefficients 1 to `n_coefs` - 1, with the others frozen in `floor`.
     Delta and the offset restore the sampled percentile. The correction, if a gradient is given,
@@ -123,6 +123,7 @@ class Percentile(RiskMeasure):
     delta: Tensor
     floor: Tensor
     offset: Tensor
+    unseen: Tensor  # what the usual samples miss of the percentile
     correction: Tensor
     fitted: Tensor
 
@@ -143,6 +144,7 @@ class Percentile(RiskMeasure):
         for name in ("delta", "floor", "offset", "fitted"):
             self._add_state(name)
         self._add_state("correction", size)
+        self.register_buffer("unseen", torch.zeros_like(self.value), persistent=False)
         self.delta += self._normal
 
     @property
@@ -150,26 +152,26 @@ class Percentile(RiskMeasure):
         return self.correction.shape[-1]
 
     def _spread(self, coefs: Tensor) -> Tensor:
-        live = coefs[..., 1 : self.n_coefs]
-        return ((live * live).sum(-1) + self.floor + self.floor_gy**2).sqrt()
+        """Products are much faster than slices and sums, above all in the backward pass."""
+        live = coefs.new_zeros(coefs.shape[-1])
+        live[1 : self.n_coefs].fill_(1)
+        return ((coefs * coefs) @ live + self.floor + self.floor_gy**2).sqrt()
 
     def forward(self, coefs: Tensor) -> Tensor:
-        doses = torch.addcmul(coefs[..., 0] + self.offset, self.delta, self._spread(coefs))
         if self.correction.shape[-1]:
-            doses = doses + (coefs * self.correction).sum(-1)
-        return doses
+            linear = (coefs * self.correction) @ coefs.new_ones(coefs.shape[-1])
+        else:
+            linear = coefs[..., 0]
+        return torch.addcmul(linear + self.offset, self.delta, self._spread(coefs))
 
     def refresh(self, coefs: Tensor) -> None:
         """Nothing is sampled here: see `fit`."""
         self.value = self.forward(coefs)
 
-    def fit(
-        self, coefs: Tensor, value: Tensor, gradients: tuple[Tensor, Tensor] | None, damping: float
-    ) -> None:
+    def fit(self, coefs: Tensor, value: Tensor, gradients: Tensor | None, damping: float) -> None:
         """Move towards the sampled percentile `value` [..., n] at `coefs` [..., n, k].
 
-        `gradients` are some places [m] and those rows' gradients [m, K].
-        A batch is fitted on average.
+        A batch is fitted on average. The percentile's `gradients` are [n, K].
         """
 
         def mean(values: Tensor) -> Tensor:
@@ -177,6 +179,7 @@ class Percentile(RiskMeasure):
 
         step = torch.where(self.fitted > 0, damping, 1.0).to(coefs.dtype)
         self.fitted = torch.ones_like(self.fitted)
+        self.correction[:, :1].fill_(1)
         self.floor = mean(coefs[..., self.n_coefs :].square().sum(-1))
         spread = self._spread(coefs)
         delta = mean(value - coefs[..., 0]) / mean(spread)
@@ -186,11 +189,9 @@ class Percentile(RiskMeasure):
             delta = side * (side * delta).clamp(abs(self._normal) / 2, most)
         self.delta = self.delta.lerp(delta, step)
         if gradients is not None:
-            rows, missing = gradients[0], gradients[1].clone()
-            live = slice(1, self.n_coefs)
-            missing[:, 0] = 0
-            missing[:, live] -= (self.delta / spread)[rows, None] * coefs[rows, live]
-            self.correction[rows] = self.correction[rows].lerp(missing, step[rows, None])
+            missing, live = gradients.clone(), slice(1, self.n_coefs)
+            missing[:, live] -= (self.delta / spread)[:, None] * coefs[:, live]
+            self.correction = self.correction.lerp(missing, step[:, None])
         if not self.plain:
             self.offset = self.offset + mean(value - self.forward(coefs))
         self.value = mean(value)

@@ -46,6 +46,7 @@ class Rows:
         runs = np.split(self.keys, np.flatnonzero(np.diff(self.keys < 0)) + 1)
         for own in self._builders(builder):
             self.matrices.append(reduce(add, (self._matrix(own, run, progress) for run in runs)))
+        self.points_mm = builder.grid.points_mm(self.keys.clip(0))
         projection = builder.recipe(self.source.kind).projection
         self.size, self._fractions = len(projection), builder.expansion.model.fractions
         if partial and not self.residuals:
@@ -60,6 +61,7 @@ class Rows:
         pairs = zip(self.matrices, self._builders(builder), strict=True)
         self.matrices = [old + self._matrix(own, voxels, store=False) for old, own in pairs]
         self.keys = np.append(self.keys, voxels)
+        self.points_mm = builder.grid.points_mm(self.keys.clip(0))
         self.residuals = [pad(old, (0, 0, 0, len(voxels))) for old in self.residuals]
 
     def _builders(self, builder: Builder) -> list[Builder]:
@@ -78,22 +80,22 @@ class Rows:
         return InfluenceMatrix([dense_rows(values)], builder.engine.n_spots)
 
     def correct(
-        self, builder: Builder, weights: Tensor, degree: int | None, start: int = 0
+        self, builder: Builder, weights: Tensor, degree: int | None, rows: np.ndarray | None = None
     ) -> None:
         """Make partial matrices exact at these `weights` [n_spots]: up to a `degree` or in all
-        coefficients, and from row `start` on."""
-        keys, spots = self.keys[start:], weights.cpu()
+        coefficients, and in some `rows` [m] or in all. Means are always corrected."""
+        spots, means = weights.cpu(), np.flatnonzero(self.keys < 0)
+        rows = np.flatnonzero(self.keys >= 0) if rows is None else rows[self.keys[rows] >= 0]
         for index, own in enumerate(self._builders(builder) if self.partial else ()):
-            found = exact_coefs(own, self.source.kind, keys[keys >= 0], spots.numpy(), degree)
-            exact = found.new_empty(len(keys), found.shape[1])
-            exact[torch.from_numpy(keys >= 0)] = found
-            for row in np.flatnonzero(keys < 0):
-                exact[row] = self.means[keys[row]][: found.shape[1]] @ spots.float()
-            matrix, exact = self.matrices[index], exact.to(weights)
-            known = matrix.product(weights, min(matrix.n_coefs, exact.shape[1]))[start:]
+            exact = exact_coefs(own, self.source.kind, self.keys[rows], spots.numpy(), degree)
+            size, matrix = exact.shape[1], self.matrices[index]
+            others = [self.means[key][None, :size] @ spots.float() for key in self.keys[means]]
+            exact = torch.cat([exact, *others]).to(weights)
+            places = torch.from_numpy(np.append(rows, means)).to(weights.device)
+            known = matrix.product(weights, min(matrix.n_coefs, size))[places]
             exact[:, : known.shape[1]] -= known
             self.residuals[index] = self.residuals[index].to(weights)
-            self.residuals[index][start:, : exact.shape[1]] = exact
+            self.residuals[index][places, :size] = exact
 
     def _products(self, weights: Tensor, n_coefs: int) -> Iterator[Tensor]:
         for index, matrix in enumerate(self.matrices):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchplan.anatomy.dvh import Metric
+from torchplan.anatomy.sampling import union
 from torchplan.influence.build import Builder
 from torchplan.influence.matrix import InfluenceMatrix
 from torchplan.influence.partial import exact_coefs
@@ -60,7 +61,7 @@ class TermSet(nn.Module):
         for members in groups.values():
             source = layout.placements[members[0]].source
             own = [_find(rows[source].keys, layout.placements[index].keys) for index in members]
-            shared = np.unique(np.concatenate(own))
+            shared = union(own)
             for index, wanted in zip(members, own, strict=True):
                 terms[index].places = torch.from_numpy(_find(shared, wanted))
                 self.risk_of[index] = len(self.risks)
@@ -127,14 +128,12 @@ class TermSet(nn.Module):
         basis: Tensor | None,
         damping: float = 1.0,
         fine: bool = False,
-        near: Sequence[Tensor] | None = None,
         thorough: bool = True,
     ) -> Coefs:
         """Fit every risk measure and term at `weights` [..., n_spots]; return the coefficients.
 
         Without a `basis` [S, K] the percentiles stay as they are. For one weight vector, `fine`
-        also fits gradients, and `near` has each risk measure's places that need the full sample.
-        A `thorough` refresh samples metrics on all of the basis.
+        also fits gradients. A `thorough` refresh uses all of the basis.
         """
         full = {source: rows.coefs(weights) for source, rows in self.rows.items()}
         coefs = self.with_diagonal(full, weights)
@@ -146,11 +145,10 @@ class TermSet(nn.Module):
                 continue
             sampler = Sampler(basis, damping, fine and self.spread == "sampled", fine, thorough)
             whole = own if self.variance is None else full[risk.source][..., risk.rows, :]
-            places = near[index] if near else None
             if isinstance(owner, MetricTerm):
-                sampler.fit_metric(owner, risk, own, whole, places)
+                sampler.fit_metric(owner, risk, own, whole)
             else:
-                sampler.fit_voxels(risk, own, whole, places)
+                sampler.fit_voxels(risk, own, whole)
         for term, doses in zip(self.terms, self.doses, strict=True):
             if weights.ndim == 1 and term.spec.at.kind != "percentile":
                 term.refresh(doses, damping)
@@ -161,12 +159,14 @@ class TermSet(nn.Module):
         sampled = [(i, p, p.whole) for i, p in enumerate(self.placements) if p.whole is not None]
         for kind in {placement.source.kind for _, placement, _ in sampled}:
             alike = [entry for entry in sampled if entry[1].source.kind == kind]
-            voxels = np.unique(np.concatenate([whole for *_, whole in alike]))
+            voxels = union([whole for *_, whole in alike])
             coefs = exact_coefs(builder, kind, voxels, weights.cpu().numpy(), None)
             for index, placement, whole in alike:
                 own = torch.from_numpy(np.searchsorted(whole, placement.keys))
                 rows, risk = coefs[np.searchsorted(voxels, whole)], self.risks[self.risk_of[index]]
-                cast(MetricTerm, self.terms[index]).compare(rows, own, risk, basis[:USUAL_SAMPLES])
+                cast(MetricTerm, self.terms[index]).compare(
+                    rows, own, risk, basis[: 2 * USUAL_SAMPLES]
+                )
 
     def voxels(self, index: int) -> np.ndarray:
         """The keys of a term's rows."""

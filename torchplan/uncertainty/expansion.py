@@ -50,9 +50,10 @@ class Expansion:
         return self._to_errors(points), np.linalg.solve(gram, values.T * weights)
 
     def truncated(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
-        """The fewest errors [S, 4] that give the coefficients up to a degree, and their
-        projection [k, S]."""
-        return self._quadrature(min(degree, self.order) + 1, self.size_up_to(degree), extra=0)
+        """Few errors [S, 4] that give the coefficients up to degree 1 or 2, and their projection
+        [k, S]. Three points on an axis are exact to degree 5, so no finer rule is used."""
+        level = min(degree, self.order) + 1
+        return self._quadrature(level, self.size_up_to(degree), extra=4 - 2 * level)
 
     def _to_errors(self, points: np.ndarray) -> np.ndarray:
         errors = np.tile(self.model.nominal, (len(points), 1))

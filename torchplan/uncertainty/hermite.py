@@ -52,5 +52,6 @@ def sparse_grid(dimensions: int, level: int, extra: int = 4) -> tuple[np.ndarray
         for nodes in itertools.product(*(rules[step] for step in steps)):
             point = tuple(round(float(x), 12) + 0.0 for x, _ in nodes)
             weights[point] += factor * math.prod(w for _, w in nodes)
+    weights = {p: w for p, w in weights.items() if abs(w) > 1e-14 or not any(p)}
     points = np.array(list(weights)).reshape(len(weights), dimensions)
     return points, np.array(list(weights.values()))
