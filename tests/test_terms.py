@@ -98,7 +98,7 @@ def test_the_sampled_spread_has_the_gradient_of_the_recomputed_percentile():
 def test_the_solvers_working_copy_passes_a_finite_difference_check(spread, as_objectives):
     terms, basis = fitted(spread), problem().basis.double()
     lagrangian = AugmentedLagrangian(terms, WEIGHTS, 1)
-    lagrangian.refresh(basis, 1.0, True, True)
+    lagrangian.refresh(basis, 1.0, True, [], True)
     lagrangian.moves = [move + 100 for move in lagrangian.moves]
     weight = 1.0 if as_objectives else None
     roles = [Role(index, term, weight, 0.0, 1.0) for index, term in enumerate(terms.terms)]

@@ -19,7 +19,7 @@ from torchplan.planning.lightning import PlanModule
 from torchplan.planning.schedule import STAGES
 from torchplan.uncertainty import Expansion
 
-_SOLVING_PER_LOGGING = 30
+_SOLVING_PER_LOGGING = 60
 _FIRST_FIGURES_SECONDS = 30
 _DOTS_PER_INCH = 90
 _SAMPLES = 2000
@@ -42,7 +42,7 @@ def open_board(folder: Path, after_step: int) -> Iterator[TensorBoardLogger]:
 
 
 class Pictures(Callback):
-    """Logs delta histograms each round, and goals and figures in a thirtieth of the time each.
+    """Logs delta histograms each round, and goals and figures in a sixtieth of the time each.
 
     A goal that is a term costs nothing. The others come from a rough expansion, and not in the
     first stage, whose many spots make that slow.

@@ -15,7 +15,7 @@ from torchplan.planning.penalties import Merit
 from torchplan.planning.working_set import WorkingSet
 from torchplan.terms.term_set import Coefs
 
-_ENTRIES = 50  # of the working set, for each entry of the clusters' Gram matrix
+_ENTRIES = 5  # of a spot in the working set, for each cluster: then both cost much the same
 _FEWEST, _MOST = 64, 512  # clusters
 
 
@@ -27,7 +27,7 @@ def hessian_factor(working: WorkingSet, merit: Merit, weights: Tensor, step_gy: 
     if not own.any() or not np.isfinite(own).all():
         return weights.new_zeros(0, len(weights))
     entries = sum(matrices[0][0].nnz for matrices in working.matrices.values())
-    count = np.clip((entries / _ENTRIES) ** 0.5, _FEWEST, _MOST)
+    count = np.clip(entries / _ENTRIES / max(int(working.columns.sum()), 1), _FEWEST, _MOST)
     labels = _clusters(np.concatenate([working.points_mm[source] for source in bends]), own, count)
     totals, sizes = np.bincount(labels, own), [len(bend) for bend in bends.values()]
     shares = weights.new_tensor((own > 0) / np.sqrt(totals[labels]))[:, None].split(sizes)

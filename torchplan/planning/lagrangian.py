@@ -15,15 +15,15 @@ from torchplan.optim.lbfgs import BoundedLBFGS
 from torchplan.optim.penalty import Penalty
 from torchplan.planning.curvature import hessian_factor
 from torchplan.planning.penalties import Merit, Proximal, Role
-from torchplan.planning.working_set import WorkingSet, near_places
-from torchplan.terms.rows import Source
+from torchplan.planning.working_set import WorkingSet
 from torchplan.terms.term_set import Coefs, TermSet, with_diagonal
 
 _CANDIDATES = 0.35  # beside the spots in use, this share more are columns of partial influence,
 _LEAST_COLUMNS, _FEWEST_COLUMNS = 0.2, 1000  # which are at least this share and number of spots
 _ASKING, _SHRINKING = 0.3, 0.7  # of the gradient of the spots in use; of the columns
 _WEAKEST_SPOT = 0.2  # of the mean, in the scaling of the weights
-_FIRST_MOVE = 10.0
+_CAUTION = 0.7
+_FIRST_MOVE = 6.0
 _MARGIN, _MARGIN_MOVES, _MARGIN_DECAY = 0.5, 2.0, 0.6  # in dose scales; in a dose's last moves
 
 
@@ -40,7 +40,7 @@ class AugmentedLagrangian:
         self.optimizer = BoundedLBFGS([self.weights.requires_grad_()], iterations)
         self.gradient_norm = self.lower.new_zeros(())
         self._coefs: Coefs | None = None
-        self.terms = terms
+        self.terms, self.caution = terms, terms.risks[0].value.new_zeros(())
         self.moves = [
             torch.full_like(r.value, _FIRST_MOVE * terms.dose_scale_gy) for r in terms.risks
         ]
@@ -128,19 +128,20 @@ class AugmentedLagrangian:
         terms, gradient, weights = self.terms, self.gradient(merit), self.weights.detach()
         free = (self.upper > 0) & (self._norms > 0) & ((weights > self.lower) | (gradient < 0))
         self.gradient_norm, columns = (gradient * free).norm(), free | (weights > 0)
-        margins = [_MARGIN * terms.dose_scale_gy + _MARGIN_MOVES * move for move in self.moves]
-        live = near_places(terms, merit, merit.roles, margins)
+        live = self.near(merit, terms.doses, limits=False)
         return WorkingSet(terms, live, columns, self.cast, self.coefs), columns
 
-    def limiting_rows(self, merit: Merit) -> dict[Source, np.ndarray]:
-        """The rows that are near mattering to a term with multipliers."""
-        terms, found = self.terms, {}
-        limits = [role for role in merit.roles if not role.is_smooth]
-        margins = [torch.full_like(move, _MARGIN * terms.dose_scale_gy) for move in self.moves]
-        for risk, near in zip(terms.risks, near_places(terms, merit, limits, margins), strict=True):
-            rows = risk.rows[near].cpu().numpy()
-            found[risk.source] = np.union1d(found.get(risk.source, rows), rows)
-        return found
+    def near(self, merit: Merit, doses: Sequence[Tensor], limits: bool) -> list[Tensor]:
+        """Each risk measure's places within their margin from mattering, or within half of it
+        from mattering to the `limits`: the terms that have multipliers."""
+        least, share = _MARGIN * self.terms.dose_scale_gy, 0.5 if limits else 1.0
+        margins = [share * (least + _MARGIN_MOVES * move) for move in self.moves]
+        near = [torch.zeros_like(margin, dtype=torch.bool) for margin in margins]
+        for role in (role for role in merit.roles if not (limits and role.is_smooth)):
+            risk, places, own = self.terms.risk_of[role.index], role.term.places, doses[role.index]
+            near[risk][places] |= (merit.slack(role, own) < margins[risk][places]) | (len(own) == 1)
+        counts = torch.stack([mask.sum() for mask in near]).tolist()
+        return [mask.nonzero_static(size=n)[:, 0] for mask, n in zip(near, counts, strict=True)]
 
     @torch.no_grad()
     def prune(self, share: float) -> None:
@@ -166,8 +167,11 @@ class AugmentedLagrangian:
             return known
         return np.sort(np.where(in_use, -np.inf, gradient).argsort(kind="stable")[:count])
 
-    def descend(self, merit: Merit, iterations: int) -> None:
-        """Move the weights and update the multipliers. Refresh afterwards."""
+    def descend(self, merit: Merit, iterations: int) -> list[Tensor]:
+        """Move the weights and update the multipliers. Refresh afterwards.
+
+        Returns each risk measure's places that ended near a limit.
+        """
         working, columns = self.working_set(merit)
         factor = hessian_factor(working, merit, self.cast, self.terms.dose_scale_gy)
         # The variables are scaled by their spots' doses, and so that the curvature is about one.
@@ -175,11 +179,13 @@ class AugmentedLagrangian:
         size = (torch.linalg.vector_norm(factor, dim=0) * scale).max().double()
         scale = scale / size.where(size > 0, 1)
 
+        before, start = merit(self.terms.doses, self.cast), self.cast.clone()
+        distance = Proximal(self._norms.square(), start)
+
         def closure() -> Tensor:
             leaf = self.cast.requires_grad_()
-            loss = merit(working.doses(leaf), leaf)
-            if loss.requires_grad:
-                self.weights.grad = torch.autograd.grad(loss, leaf)[0].double()
+            loss = merit(working.doses(leaf), leaf) + self.caution * distance(leaf)
+            self.weights.grad = torch.autograd.grad(loss, leaf)[0].double()
             return loss
 
         bounds = {"lower": self.lower, "upper": self.upper.where(columns, 0)}
@@ -188,20 +194,38 @@ class AugmentedLagrangian:
         )
         self.optimizer.step(closure)
         doses, self._coefs = working.doses(self.cast), None
+        self._foreseen = before, merit(doses, self.cast), distance(self.cast)
         for index, penalty in merit.penalties.items():
             excess = self.terms.terms[index].local_excess(doses[index])
             self.multipliers[index] = penalty.next_multipliers(excess)
+        near = self.near(merit, doses, limits=True)
+        self.moves = [_MARGIN_DECAY * move for move in self.moves]
+        return near
 
-    def refresh(self, basis: Tensor | None, damping: float, fine: bool, thorough: bool) -> None:
+    def refresh(
+        self,
+        basis: Tensor | None,
+        damping: float,
+        fine: bool,
+        near: Sequence[Tensor],
+        thorough: bool,
+    ) -> None:
         """See `TermSet.refresh`."""
         before = [risk.value for risk in self.terms.risks]
-        self._coefs = self.terms.refresh(self.cast, basis, damping, fine, thorough)
+        self._coefs = self.terms.refresh(self.cast, basis, damping, fine, near, thorough)
         for index, (risk, old) in enumerate(zip(self.terms.risks, before, strict=True)):
             known = len(self.moves[index])
             move = (risk.value - old)[:known].abs() * (old[:known] != 0)
             move = move + move.square().mean().sqrt()
-            move = move.maximum(_MARGIN_DECAY * self.moves[index])
+            move = move.maximum(self.moves[index])
             self.moves[index] = torch.cat([move, move.max().expand(len(old) - known)])
+
+    def learn_caution(self, merit: Merit) -> None:
+        """Just after a round's refresh: add as much curvature to the next round as this one's model
+        turned out to lack, as Levenberg and Marquardt do. At most that halves the step."""
+        before, foreseen, moved = self._foreseen
+        missed = merit(self.terms.doses, self.cast).minimum(before) - foreseen
+        self.caution = self.caution.lerp((_CAUTION * missed.relu() / moved).nan_to_num(0, 0), 0.5)
 
     @torch.no_grad()
     def snap(self, least: float, off_below: float, on_above: float) -> None:
@@ -213,12 +237,12 @@ class AugmentedLagrangian:
     def state(self) -> dict[str, Tensor]:
         """The tensors that the next round depends on. They are not copies."""
         state = {"weights": self.weights.detach(), "lower": self.lower, "upper": self.upper}
+        state["caution"] = self.caution
         state |= {f"terms.{name}": value for name, value in self.terms.state_dict().items()}
         lists = {
             "moves": self.moves,
             "multipliers": self.multipliers,
             "residuals": [own for rows in self.terms.rows.values() for own in rows.residuals],
-            "unseen": [risk.unseen for risk in self.terms.risks if hasattr(risk, "unseen")],
         }
         state |= {f"{name}.{i}": own for name in lists for i, own in enumerate(lists[name])}
         memory = self.optimizer.state[self.weights]

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchplan.anatomy.sampling import union
 from torchplan.errors import InputError
 from torchplan.influence.partial import Partial
 from torchplan.planning.conflicts import conflict_notes
@@ -76,7 +77,7 @@ class Planner:
             partial = Partial(in_use, 2) if self._schedule.state.stage else problem.coarse
         terms = problem.term_set(partial)
         self.lagrangian = AugmentedLagrangian(terms, start, settings.refresh_every)
-        self.optimizer = self.lagrangian.optimizer
+        self.optimizer, self._near = self.lagrangian.optimizer, list[Tensor]()
         self._correct()
         self._state.gradient_scale = 1.0
         self._refresh()
@@ -135,7 +136,7 @@ class Planner:
     def _refresh(self, sample: bool = True, thorough: bool = False) -> Residuals:
         basis = self._basis if sample else None
         fine, thorough = self._schedule.state.stage > 0, thorough or self._schedule.published
-        self.lagrangian.refresh(basis, self._settings.damping, fine, thorough)
+        self.lagrangian.refresh(basis, self._settings.damping, fine, self._near, thorough)
         return self._diagnose()
 
     def _correct(self, only: dict[Source, np.ndarray] | None = None) -> None:
@@ -146,7 +147,7 @@ class Planner:
                 return
             self._state.corrected = self._state.rounds
         for source, rows in self.terms.rows.items():
-            own = None if only is None else only.get(source, rows.keys[:0])
+            own = None if only is None else only[source]
             rows.correct(self._problem.builder, self.lagrangian.cast, self._schedule.degree, own)
 
     def _compare(self) -> None:
@@ -159,6 +160,7 @@ class Planner:
         if self._is_coarse:
             for rows in self.terms.rows.values():
                 rows.matrices = []
+            self._near = []
             self.lagrangian.adopt(self._problem.term_set(Partial(columns, 2)))
         else:
             for rows in self.terms.rows.values():
@@ -172,7 +174,7 @@ class Planner:
         state, schedule, stage = self._state, self._schedule, self._stage()
         left = self._settings.max_iterations - self.optimizer.iterations
         merit = self.merit()
-        self.lagrangian.descend(merit, min(schedule.iterations, left))
+        self._near = self.lagrangian.descend(merit, min(schedule.iterations, left))
         state.rounds += 1
         since = state.rounds - state.corrected
         if self._partial and since % _CORRECT_EVERY == 0:
@@ -181,11 +183,15 @@ class Planner:
                 columns = self.lagrangian.priced_columns(merit, self._problem.builder, known)
                 if columns is not known:
                     self._rebuild(columns)
-            if since >= _CORRECT_EVERY * (1 + schedule.is_final):  # the full one costs more
+            if since >= _CORRECT_EVERY * (3 if schedule.is_final else 1):  # the full one costs more
                 self._correct()
 
         holding = schedule.state.holding
         before = now = self._refresh(not holding)
+        # Only the sampled spread's model has the true gradient, and so errs in curvature alone.
+        is_tangent = schedule.state.stage and self._settings.spread == "sampled"
+        if is_tangent and not schedule.published and state.corrected < state.rounds:
+            self.lagrangian.learn_caution(merit)
         if not np.isfinite(now.merit):
             raise InputError("The objective overflowed: its weights or the doses are too large.")
         floors = _SCALE_DECAY * state.gradient_scale, _LEAST_SCALE * state.first_scale
@@ -255,7 +261,10 @@ class Planner:
         """
         state, iterations = self._state, self.optimizer.iterations
         if not anew and iterations < state.looked + self._settings.refresh_every:
-            self._correct(self.lagrangian.limiting_rows(self.merit()))
+            rows = {source: [own.keys[:0]] for source, own in self.terms.rows.items()}
+            for risk, near in zip(self.terms.risks, self._near, strict=True):
+                rows[risk.source].append(risk.rows[near].cpu().numpy())
+            self._correct({source: union(own) for source, own in rows.items()})
             return self._refresh()
         state.looked = iterations
         self._correct()
@@ -312,6 +321,7 @@ class Planner:
         state.pull = self._diagnose().pull
         self._schedule.state.penalty_scale = ScheduleState.penalty_scale
         self.optimizer.forget()
+        self.lagrangian.caution.zero_()
 
     def _snap(self, number: int) -> None:
         least = self._case.min_weight

@@ -12,23 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from torchplan.influence.matrix import InfluenceMatrix
-from torchplan.planning.penalties import Merit, Role
 from torchplan.terms.risk import RiskMeasure
 from torchplan.terms.rows import Source
 from torchplan.terms.term_set import EXPANDED, Coefs, TermSet, with_diagonal
-
-
-def near_places(
-    terms: TermSet, merit: Merit, roles: Sequence[Role], margins: Sequence[Tensor]
-) -> list[Tensor]:
-    """Each risk measure's places where some term has less slack than the margin [n]."""
-    near = [torch.zeros_like(margin, dtype=torch.bool) for margin in margins]
-    doses = terms.doses
-    for role in roles:
-        risk, places, own = terms.risk_of[role.index], role.term.places, doses[role.index]
-        near[risk][places] |= (merit.slack(role, own) < margins[risk][places]) | (len(own) == 1)
-    counts = torch.stack([mask.sum() for mask in near]).tolist()
-    return [mask.nonzero_static(size=n)[:, 0] for mask, n in zip(near, counts, strict=True)]
 
 
 class WorkingSet:
@@ -45,7 +31,7 @@ class WorkingSet:
         for index, risk in enumerate(terms.risks):
             if len(live[index]):
                 groups.setdefault((risk.source, type(risk), risk.sign), []).append(index)
-        self._live, self._groups = live, list(groups.values())
+        self.columns, self._groups = columns, list(groups.values())
         self._parts = [
             terms.risks[group[0]].joined([(terms.risks[i], live[i]) for i in group])
             for group in self._groups

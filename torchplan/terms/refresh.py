@@ -11,15 +11,14 @@ from torchplan.terms.risk import Percentile
 
 METRIC_SAMPLE_FACTOR = 2  # a metric is rougher in the errors than one voxel's dose
 USUAL_SAMPLES, _FEWEST_BEYOND = 2048, 80  # the usual ones have so many beyond the percentile
-_WINDOW_PERCENT = 2.0
+_WINDOW_PERCENT = 1.5
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """Percentiles come from the first few thousand of `basis` [S, K].
+    """Percentiles come from the first few thousand of `basis` [S, K]. Voxels near a limit get half
+    of it, as do all in a `thorough` fit, in which a metric gets the whole.
 
-    A `thorough` fit also notes what those miss of the percentile over half the basis or, for a
-    metric, all of it. That keeps the solver from fitting the samples that it sees in every round.
     With `gradients` it fits the percentiles' own gradients, and if `fine` it finds the scenarios
     that decide a metric. Both need a single weight vector.
     """
@@ -34,20 +33,23 @@ class Sampler:
         count = max(USUAL_SAMPLES, 100 * _FEWEST_BEYOND / min(risk.percent, 100 - risk.percent))
         return min(int(count / (1 if self.fine else 4)), len(self.basis) // METRIC_SAMPLE_FACTOR)
 
-    def fit_voxels(self, risk: Percentile, own: Tensor, whole: Tensor) -> None:
-        """Fit a risk measure, which takes `own` [..., n, k], to `whole` [..., n, K]."""
-        flat, usual = whole.flatten(0, -2), self.basis[: self._usual(risk)]
-        window = _WINDOW_PERCENT * self.gradients
-        value, gradient = sampled_percentile(flat, usual, risk.percent, window)
-        value = value.view(own.shape[:-1])
-        if self.thorough:
-            samples = self.basis[: len(self.basis) // METRIC_SAMPLE_FACTOR]
-            exact = sampled_percentile(flat, samples, risk.percent)[0].view_as(value)
-            risk.unseen = (exact - value).view(-1, len(risk.rows)).mean(0)
-        risk.fit(own, value + risk.unseen, gradient if window else None, self.damping)
+    def fit_voxels(self, risk: Percentile, own: Tensor, whole: Tensor, near: Tensor | None) -> None:
+        """Fit a risk measure, which takes `own` [..., n, k], to `whole` [..., n, K]. The places
+        `near` [m] are those near a limit."""
+        flat, window = whole.flatten(0, -2), _WINDOW_PERCENT * self.gradients
+        most = self.basis[: len(self.basis) // METRIC_SAMPLE_FACTOR]
+        samples = most if self.thorough else most[: self._usual(risk)]
+        value, gradient = sampled_percentile(flat, samples, risk.percent, window)
+        if self.fine and near is not None and len(near) and len(samples) < len(most):
+            value[near], gradient[near] = sampled_percentile(flat[near], most, risk.percent, window)
+        risk.fit(own, value.view(own.shape[:-1]), gradient if window else None, self.damping)
 
     def fit_metric(self, term: MetricTerm, risk: Percentile, own: Tensor, whole: Tensor) -> None:
-        """Fit a metric at a percentile, and the risk measure that it alone uses."""
+        """Fit a metric at a percentile, and the risk measure that it alone uses.
+
+        A thorough fit notes what the usual samples miss. That keeps the solver from fitting the
+        samples that it sees in every other round.
+        """
         if own.ndim == 2:
             term.carry(risk(own))
         usual, plans = self._usual(risk), whole.reshape(-1, *whole.shape[-2:]).unbind()
@@ -61,6 +63,6 @@ class Sampler:
             doses = (gradient * whole).sum(-1)
             risk.fit(own, doses, gradient if self.gradients else None, self.damping)
         else:
-            self.fit_voxels(risk, own, whole)
+            self.fit_voxels(risk, own, whole, None)
         doses = risk.value if own.ndim == 2 else risk(own)
         term.fit(doses, (value + term.unseen).view(own.shape[:-2]), log_shares, self.damping)

@@ -123,7 +123,6 @@ class Percentile(RiskMeasure):
     delta: Tensor
     floor: Tensor
     offset: Tensor
-    unseen: Tensor  # what the usual samples miss of the percentile
     correction: Tensor
     fitted: Tensor
 
@@ -144,7 +143,6 @@ class Percentile(RiskMeasure):
         for name in ("delta", "floor", "offset", "fitted"):
             self._add_state(name)
         self._add_state("correction", size)
-        self.register_buffer("unseen", torch.zeros_like(self.value), persistent=False)
         self.delta += self._normal
 
     @property

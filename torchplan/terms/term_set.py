@@ -128,12 +128,14 @@ class TermSet(nn.Module):
         basis: Tensor | None,
         damping: float = 1.0,
         fine: bool = False,
+        near: Sequence[Tensor] | None = None,
         thorough: bool = True,
     ) -> Coefs:
         """Fit every risk measure and term at `weights` [..., n_spots]; return the coefficients.
 
         Without a `basis` [S, K] the percentiles stay as they are. For one weight vector, `fine`
-        also fits gradients. A `thorough` refresh uses all of the basis.
+        also fits gradients, and `near` has each risk measure's places that need the full sample.
+        A `thorough` refresh uses all of the basis.
         """
         full = {source: rows.coefs(weights) for source, rows in self.rows.items()}
         coefs = self.with_diagonal(full, weights)
@@ -148,7 +150,7 @@ class TermSet(nn.Module):
             if isinstance(owner, MetricTerm):
                 sampler.fit_metric(owner, risk, own, whole)
             else:
-                sampler.fit_voxels(risk, own, whole)
+                sampler.fit_voxels(risk, own, whole, near[index] if near else None)
         for term, doses in zip(self.terms, self.doses, strict=True):
             if weights.ndim == 1 and term.spec.at.kind != "percentile":
                 term.refresh(doses, damping)
