@@ -176,7 +176,7 @@ class AugmentedLagrangian:
         factor = hessian_factor(working, merit, self.cast, self.terms.dose_scale_gy)
         # The variables are scaled by their spots' doses, and so that the curvature is about one.
         scale = 1 / (self._norms + _WEAKEST_SPOT * self._norms.sum() / self._norms.count_nonzero())
-        size = (torch.linalg.vector_norm(factor, dim=0) * scale).max().double()
+        size = (factor.square().sum(0).sqrt() * scale).max().double()
         scale = scale / size.where(size > 0, 1)
 
         before, start = merit(self.terms.doses, self.cast), self.cast.clone()

@@ -136,7 +136,8 @@ class Planner:
     def _refresh(self, sample: bool = True, thorough: bool = False) -> Residuals:
         basis = self._basis if sample else None
         fine, thorough = self._schedule.state.stage > 0, thorough or self._schedule.published
-        self.lagrangian.refresh(basis, self._settings.damping, fine, self._near, thorough)
+        near = self._near if self._schedule.is_final else []
+        self.lagrangian.refresh(basis, self._settings.damping, fine, near, thorough)
         return self._diagnose()
 
     def _correct(self, only: dict[Source, np.ndarray] | None = None) -> None:
@@ -160,7 +161,6 @@ class Planner:
         if self._is_coarse:
             for rows in self.terms.rows.values():
                 rows.matrices = []
-            self._near = []
             self.lagrangian.adopt(self._problem.term_set(Partial(columns, 2)))
         else:
             for rows in self.terms.rows.values():
@@ -278,7 +278,7 @@ class Planner:
             self.lagrangian.prune(_PRUNED * (left >= _CORRECT_EVERY * self._settings.refresh_every))
             known = self._problem.coarse.columns
             self._rebuild(self.lagrangian.priced_columns(self.merit(), None, known))
-        self._schedule.state.stage, self._state.corrected = stage, -1
+        self._schedule.state.stage, self._state.corrected, self._near = stage, -1, []
         self._correct()
         if self._schedule.is_final:
             self._compare()

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from statistics import fmean
 from typing import NamedTuple
 
 from torchplan.planning.settings import SolverSettings
@@ -81,7 +80,7 @@ class Schedule:
         self.published = settings.loop == "nested" or settings.stopping is not None
         first = self.published * (len(STAGES) - 1)
         self.state = ScheduleState(first, settings.loop == "nested", settings.phases is not None)
-        self._window = 2 * max(2, -(-_WINDOW_ITERATIONS // settings.refresh_every))
+        self._window = 1 + max(2, -(-_WINDOW_ITERATIONS // settings.refresh_every))
 
     def restart(self) -> None:
         """The problem has changed, so its past says nothing about convergence."""
@@ -129,8 +128,7 @@ class Schedule:
             return True
         if len(state.merits) < self._window:
             return False
-        half = self._window // 2
-        state.change = change = abs(fmean(state.merits[:half]) - fmean(state.merits[half:]))
+        state.change = change = abs(state.merits[0] - state.merits[-1])
         is_close = now.gap <= _GAP_TOLERANCES * allowed
         is_last = self.is_final and not self.published and now.violation < _RESTORABLE_TOLERANCES
         if state.settled_merit is None:

@@ -40,7 +40,7 @@ class Sampler:
         most = self.basis[: len(self.basis) // METRIC_SAMPLE_FACTOR]
         samples = most if self.thorough else most[: self._usual(risk)]
         value, gradient = sampled_percentile(flat, samples, risk.percent, window)
-        if self.fine and near is not None and len(near) and len(samples) < len(most):
+        if near is not None and len(near) and len(samples) < len(most):
             value[near], gradient[near] = sampled_percentile(flat[near], most, risk.percent, window)
         risk.fit(own, value.view(own.shape[:-1]), gradient if window else None, self.damping)
 
