@@ -1,16 +1,22 @@
 """Solve some cases with each of the solver's heuristics taken out in turn.
 
-python -m experiments.ablation configs/demo.yaml configs/neck.yaml
+A case is a config, or the name of one in the study, to which `:mini-max` may be added. A cell has
+the objective, the worst violation in Gy, the iterations and the processor time.
+
+    python -m experiments.ablation pt_11 case-2 case-1:mini-max configs/paper-scale.yaml
 """
 
 import argparse
 import math
 import time
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
 import torchplan
+from experiments.study.cases import default_cases
+from experiments.study.plans import Plans
 
 # For each heuristic, the constants that hold it and the values at which it does nothing.
 HEURISTICS = {
@@ -19,11 +25,11 @@ HEURISTICS = {
     "two steps to the least weight": {"planning.planner._SNAPS": ((0.5, 0.5),)},
     "short restoring rounds": {"planning.schedule._RESTORING_SHARE": 1},
     "stiffening": {"planning.schedule._SCALE_STEP": 1},
-    "spare spots": {"planning.lagrangian._SPARE_SPOTS": 0},
     "column generation": {"planning.lagrangian._ASKING": math.inf},
     "dropping columns": {"planning.lagrangian._SHRINKING": 0},
-    "preconditioner": {"planning.lagrangian._LEAST_CURVATURE": 1e6},
-    "curvature floor": {"planning.working_set._CURVATURE_FLOOR": 0},
+    "clusters": {"planning.curvature._FEWEST": 1, "planning.curvature._MOST": 1},
+    "scaled weights": {"planning.lagrangian._WEAKEST_SPOT": 1e6},
+    "caution": {"planning.lagrangian._CAUTION": 0},
     "margins that follow the moves": {"planning.lagrangian._MARGIN_MOVES": 0},
     "limited growth of multipliers": {"optim.penalty._MOST_GROWTH": math.inf},
     "noise in the scale": {"planning.diagnostics._METRIC_NOISE": 0},
@@ -45,22 +51,33 @@ def without(name):
 
 
 def cell(problem):
-    """The objective, the iterations and the processor time."""
     started = time.process_time()
     plan = problem.solve()
     status = "" if plan.status == "converged" else f", {plan.status}"
-    seconds = time.process_time() - started
-    return f"{plan.objective:.4g}, {plan.iterations}, {seconds:.0f} s{status}"
+    figures = f"{plan.objective:.4f}, {plan.max_violation_gy:.2f}, {plan.iterations}"
+    return f"{figures}, {time.process_time() - started:.0f} s{status}"
+
+
+def open_problem(name, overrides, out):
+    if Path(name).is_file():
+        return torchplan.load(name, overrides)
+    name, _, is_mini_max = name.partition(":")
+    source = default_cases(out)[name]
+    plans = Plans(replace(source, overrides=(*source.overrides, *overrides)), out)
+    return plans.problem(plans.worst_case() if is_mini_max else plans.case)
 
 
 def main():
     parser = argparse.ArgumentParser("python -m experiments.ablation", description=__doc__)
-    parser.add_argument("configs", nargs="+", type=Path)
-    parser.add_argument("--only", nargs="+", choices=HEURISTICS, default=HEURISTICS, metavar="NAME")
+    parser.add_argument("cases", nargs="+")
+    parser.add_argument(
+        "--out", type=Path, default=Path("runs/study"), help="for the brain's files"
+    )
+    parser.add_argument("--only", nargs="*", choices=HEURISTICS, default=HEURISTICS, metavar="NAME")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", dest="overrides")
     args = parser.parse_args()
-    problems = [torchplan.load(config, args.overrides) for config in args.configs]
-    print("| Without |", " | ".join(config.stem for config in args.configs), "|")
+    problems = [open_problem(name, args.overrides, args.out) for name in args.cases]
+    print("| Without |", " | ".join(args.cases), "|")
     print("|---" * (len(problems) + 1) + "|")
     for name in ("nothing", *args.only):
         with without(name):

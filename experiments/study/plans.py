@@ -52,6 +52,9 @@ class Plans:
         return Solved(*self._solve(name, replace(self.case, goals=goals or self.case.goals)))
 
     def mini_max(self, size=1.0, start=None):
+        return Solved(*self._solve(f"mini-max-{size:.2f}", self.worst_case(size), start), size)
+
+    def worst_case(self, size=1.0):
         """Every percentile becomes the worst case, in the goals and so in their guards."""
         case, model = self.case, self.case.expansion.model
         model = replace(
@@ -59,12 +62,14 @@ class Plans:
             robust_setup_mm=size * model.robust_setup_mm,
             robust_range_percent=size * model.robust_range_percent,
         )
-        case = replace(
+        return replace(
             case,
             goals=[replace(g, at="worst-case") if _is_sampled(g) else g for g in case.goals],
             expansion=Expansion(model, case.expansion.order, case.expansion.level),
         )
-        return Solved(*self._solve(f"mini-max-{size:.2f}", case, start), size)
+
+    def problem(self, case):
+        return Problem(planned_from_goals(case, self._drawn))
 
     def matched(self, full):
         """The mini-max plan whose scenarios are just large enough, and the goals that decide that.
@@ -97,7 +102,7 @@ class Plans:
             tensors, record = read_tensor_file(path, _KIND, _VERSION)
         if record.get("inputs") != self._inputs:
             started = time.process_time()
-            plan = Problem(planned_from_goals(case, self._drawn)).solve(start)
+            plan = self.problem(case).solve(start)
             tensors = {"weights": plan.weights.detach().cpu()}
             record = {
                 "inputs": self._inputs,

@@ -167,13 +167,13 @@ class AugmentedLagrangian:
             return known
         return np.sort(np.where(in_use, -np.inf, gradient).argsort(kind="stable")[:count])
 
-    def descend(self, merit: Merit, iterations: int) -> list[Tensor]:
+    def descend(self, merit: Merit, iterations: int, penalty_scale: float) -> list[Tensor]:
         """Move the weights and update the multipliers. Refresh afterwards.
 
         Returns each risk measure's places that ended near a limit.
         """
         working, columns = self.working_set(merit)
-        factor = hessian_factor(working, merit, self.cast, self.terms.dose_scale_gy)
+        factor = hessian_factor(working, merit, self.cast, penalty_scale * self.terms.dose_scale_gy)
         # The variables are scaled by their spots' doses, and so that the curvature is about one.
         scale = 1 / (self._norms + _WEAKEST_SPOT * self._norms.sum() / self._norms.count_nonzero())
         size = (factor.square().sum(0).sqrt() * scale).max().double()

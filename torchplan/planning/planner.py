@@ -174,7 +174,9 @@ class Planner:
         state, schedule, stage = self._state, self._schedule, self._stage()
         left = self._settings.max_iterations - self.optimizer.iterations
         merit = self.merit()
-        self._near = self.lagrangian.descend(merit, min(schedule.iterations, left))
+        self._near = self.lagrangian.descend(
+            merit, min(schedule.iterations, left), schedule.state.penalty_scale
+        )
         state.rounds += 1
         since = state.rounds - state.corrected
         if self._partial and since % _CORRECT_EVERY == 0:
