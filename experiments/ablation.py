@@ -22,7 +22,6 @@ from experiments.study.plans import Plans
 HEURISTICS = {
     "pruning": {"planning.planner._PRUNED": 0},
     "slow fall of the gradient's scale": {"planning.planner._SCALE_DECAY": 0},
-    "two steps to the least weight": {"planning.planner._SNAPS": ((0.5, 0.5),)},
     "short restoring rounds": {"planning.schedule._RESTORING_SHARE": 1},
     "stiffening": {"planning.schedule._SCALE_STEP": 1},
     "column generation": {"planning.lagrangian._ASKING": math.inf},
@@ -31,14 +30,12 @@ HEURISTICS = {
     "scaled weights": {"planning.lagrangian._WEAKEST_SPOT": 1e6},
     "caution": {"planning.lagrangian._CAUTION": 0},
     "margins that follow the moves": {"planning.lagrangian._MARGIN_MOVES": 0},
-    "limited growth of multipliers": {"optim.penalty._MOST_GROWTH": math.inf},
     "noise in the scale": {"planning.diagnostics._METRIC_NOISE": 0},
     "elastic limits in the scale": {"planning.diagnostics._MOST_ELASTIC": 0},
     "tighter metrics": {"planning.wish_list._METRIC_UNIT": 1},
     "slow shares beyond the rank": {"terms.metric_term._BEYOND_DECAY": 1},
     "spread floor": {"terms.risk._SPREAD_FLOOR": 1e-6},
     "bounded delta-factors": {"terms.risk._MOST_DELTA": math.inf},
-    "half steps of worst-case shares": {"terms.risk._SHARE_STEP": 1},
 }
 
 

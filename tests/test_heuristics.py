@@ -1,6 +1,5 @@
 """Each check holds with its heuristic, and fails with it taken out."""
 
-import math
 from dataclasses import replace
 from unittest.mock import patch
 
@@ -8,13 +7,13 @@ import numpy as np
 import pytest
 import torch
 
-from experiments.ablation import without
-from tests.toy import BASE, COVER, toy_problem
-from torchplan import Goal, SolverSettings, TermSpec
-from torchplan.optim.penalty import Penalty
+from experiments.ablation import HEURISTICS, without
+from tests.toy import BASE, COVER, ToyEngine, toy_problem
+from torchplan import Case, Goal, Problem, SolverSettings, TermSpec, phantom
+from torchplan.dose import Beam, PencilBeamEngine, SpotSettings, place_spots
 from torchplan.planning.schedule import STAGES, Residuals, Schedule
 from torchplan.planning.stopping import PercentileHistory
-from torchplan.terms.risk import Percentile, WorstCase
+from torchplan.terms.risk import Percentile
 from torchplan.terms.rows import Source
 
 CHANCY = [replace(COVER, at="P10"), *BASE[1:]], [TermSpec("max", "Organ", 45, "P95")]
@@ -36,11 +35,6 @@ def a_small_last_violation_gets_a_short_round():
     return steady_schedule(gap=0, violation=2).iterations < SolverSettings().refresh_every / 2
 
 
-def one_bad_round_cannot_blow_up_a_multiplier():
-    penalty = Penalty(torch.ones(1), math.inf, 0, unit=1, gradient_scale=1)
-    return penalty.next_multipliers(torch.tensor([50.0])) < 10
-
-
 def fitted_percentile(spread_gy, beyond_gy):
     risk = Percentile(Source("expanded"), torch.arange(1), 95, 2, 0, 1.0, plain=False)
     risk.fit(torch.tensor([[50, spread_gy]]), torch.tensor([50 + beyond_gy]), None, 1.0)
@@ -56,19 +50,8 @@ def a_skewed_voxel_does_not_overstate_its_spread():
     return fitted_percentile(0.1, 3.0)(torch.tensor([[50, 1.0]])) < 60
 
 
-def a_scenario_that_was_briefly_not_the_worst_still_counts():
-    risk = WorstCase(Source("robust"), torch.arange(1), 2, 1.0, 1.0)
-    risk.refresh(torch.tensor([[50, 0.5]]))
-    return risk.log_shares.exp().min() > 0.05
-
-
 def the_working_set_foresees_the_voxels_that_will_matter():
     return toy_problem(*CHANCY, {"max_iterations": 650}).solve().status == "converged"
-
-
-def spots_near_entering_are_in_the_working_set():
-    lagrangian = toy_problem(BASE).planner(torch.eye(50)[24]).lagrangian
-    return lagrangian._columns(torch.linspace(1, 2, 50)).sum() > 11
 
 
 def columns_for_one_spot_in_use(known):
@@ -85,15 +68,58 @@ def idle_spots_are_dropped():
     return len(columns_for_one_spot_in_use(np.arange(50))) < 50
 
 
-def first_scales(problem):
-    planner = problem.planner()
+def weak_spots_are_not_expanded():
+    patient = phantom("water-box").resampled(6)
+    spots = place_spots(patient, "CTV", [Beam(0)], SpotSettings(spacing_mm=12, layer_spacing_mm=12))
+    planner = Problem(
+        Case(patient, "CTV", 60, PencilBeamEngine(patient, spots), objectives=[COVER])
+    ).planner()
+    planner.weights.detach()[::2] *= 0.01
+    planner._next_stage(1)
+    return not planner.weights[::2].any()
+
+
+def the_scale_outlasts_a_round_that_meets_every_objective():
+    planner = toy_problem([COVER]).planner()
+    first = planner._state.gradient_scale
     planner.step()
-    return planner.lagrangian.working_set(planner.merit())[2][:-1]
+    return planner._state.gradient_scale > first / 10
 
 
-def spots_that_bend_the_objective_more_take_smaller_steps():
-    scales = first_scales(toy_problem(BASE))
-    return scales.max() > 2 * scales.min()
+def objective_after(iterations, **fields):
+    return toy_problem(BASE, (), {"max_iterations": iterations}, **fields).solve().objective
+
+
+def few_iterations_come_near_the_optimum():
+    return objective_after(20) < 1.02 * objective_after(1000)
+
+
+class UnevenEngine(ToyEngine):
+    def influence(self, points_mm, error):
+        return super().influence(points_mm, error) * np.resize([1, 30], 50)
+
+    def fingerprint(self):
+        return "uneven"
+
+
+def the_units_of_single_spots_hardly_matter():
+    planner = toy_problem(BASE, engine=UnevenEngine()).planner()
+    planner.step()
+    scale = planner.optimizer.param_groups[0]["scale"]
+    return scale[24] > 2 * scale[25]
+
+
+def a_round_that_gains_less_than_foreseen_shortens_the_next():
+    def move(shortfall):
+        planner = toy_problem(BASE).planner()
+        lagrangian, merit = planner.lagrangian, planner.merit()
+        start, now = lagrangian.cast, merit(planner.terms.doses, lagrangian.cast)
+        lagrangian._foreseen = now * 3, now * (1 - shortfall), start.square().sum() / 100
+        lagrangian.learn_caution(merit)
+        planner.step()
+        return (lagrangian.cast - start).norm()
+
+    return move(shortfall=1) < move(shortfall=0) / 2
 
 
 def a_metric_is_held_tighter_than_each_voxel():
@@ -129,15 +155,16 @@ def sampling_noise_counts_in_what_is_a_small_change():
 CHECKS = {
     "stiffening": a_gap_that_stays_open_stiffens_the_penalties,
     "short restoring rounds": a_small_last_violation_gets_a_short_round,
-    "limited growth of multipliers": one_bad_round_cannot_blow_up_a_multiplier,
     "spread floor": a_flat_voxel_keeps_a_bounded_curvature,
     "bounded delta-factors": a_skewed_voxel_does_not_overstate_its_spread,
-    "half steps of worst-case shares": a_scenario_that_was_briefly_not_the_worst_still_counts,
     "margins that follow the moves": the_working_set_foresees_the_voxels_that_will_matter,
-    "spare spots": spots_near_entering_are_in_the_working_set,
     "column generation": spots_that_ask_for_weight_are_expanded,
     "dropping columns": idle_spots_are_dropped,
-    "preconditioner": spots_that_bend_the_objective_more_take_smaller_steps,
+    "pruning": weak_spots_are_not_expanded,
+    "slow fall of the gradient's scale": the_scale_outlasts_a_round_that_meets_every_objective,
+    "clusters": few_iterations_come_near_the_optimum,
+    "scaled weights": the_units_of_single_spots_hardly_matter,
+    "caution": a_round_that_gains_less_than_foreseen_shortens_the_next,
     "tighter metrics": a_metric_is_held_tighter_than_each_voxel,
     "slow shares beyond the rank": voxels_past_the_rank_keep_a_share_of_the_gradient,
     "elastic limits in the scale": elastic_limits_count_in_what_is_a_small_change,
@@ -145,7 +172,7 @@ CHECKS = {
 }
 
 
-@pytest.mark.parametrize("name", CHECKS)
+@pytest.mark.parametrize("name", HEURISTICS)
 def test_a_heuristic_does_its_job(name):
     assert CHECKS[name]()
     with without(name):

@@ -73,6 +73,21 @@ def test_a_compact_copy_equals_the_dense_selection(tuned, seed, n_coefs, slots):
     assert torch.allclose(found.transpose(0, 1), expected, rtol=2**-8, atol=1e-5)
 
 
+@pytest.mark.usefixtures("threads")
+@pytest.mark.parametrize("tuned", [True, False])
+@given(seed=st.integers(0, 999), n_coefs=st.integers(1, 7), count=st.integers(1, 9))
+def test_the_adjoints_of_groups_of_rows_equal_dense_ones(tuned, seed, n_coefs, count):
+    matrix, dense = random_matrix(seed, 7, tuned)
+    generator = torch.Generator().manual_seed(seed)
+    grads = torch.randn(matrix.n_rows, n_coefs, generator=generator)
+    groups = torch.randint(count, (matrix.n_rows,), generator=generator)
+    found = torch.ones(count, matrix.n_spots)
+    rows = torch.einsum("rjk,rk->rj", dense[..., :n_coefs].float(), grads)
+    expected = found.index_add(0, groups, rows)
+    matrix.add_grouped_adjoint(grads, groups, found)
+    assert torch.allclose(found, expected, atol=1e-4)
+
+
 def test_squares_of_coefficients():
     matrix, dense = random_matrix(1, 5)
     weights = torch.linspace(0, 1, matrix.n_spots).double()

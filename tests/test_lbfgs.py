@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy import optimize
 
+from torchplan.optim import lbfgs
 from torchplan.optim.lbfgs import BoundedLBFGS
 
 
@@ -112,3 +113,45 @@ def test_with_nothing_to_move_it_stops_at_the_bounds():
     x = start(30)
     losses = minimise(rosenbrock, x, BoundedLBFGS([x], lower=1.0, upper=1.0))
     assert losses == [0] and (x == 1).all()
+
+
+def blurred(seed):
+    """Least squares on overlapping Gaussians, and the mean of each four rows."""
+    places = torch.linspace(0, 1, 240, dtype=torch.float64)
+    matrix = (-0.5 * ((places[:, None] - places[::2]) / 0.012) ** 2).exp()
+    wanted = torch.tensor(np.random.default_rng(seed).uniform(2, 6, 240))
+    return lambda x: (matrix @ x - wanted).square().sum() / 2, 2 * matrix.view(60, 4, -1).mean(1)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_factor_of_the_hessian_leads_to_the_same_optimum_sooner(seed, dtype):
+    function, factor = blurred(seed)
+    expected, plain, x = (
+        scipy_optimum(function, np.full(120, 0.3), 0, np.inf),
+        start(120),
+        start(120),
+    )
+    optimizer = BoundedLBFGS([x], 15)
+    optimizer.param_groups[0]["factor"] = factor.to(dtype)
+    losses = minimise(function, x, optimizer, 20)
+    without = minimise(function, plain, BoundedLBFGS([plain], 15))
+    assert losses[0] - expected.fun < (without[0] - expected.fun) / 2
+    assert losses[-1] == pytest.approx(expected.fun, rel=1e-8)
+    assert np.array_equal(x.detach().numpy() == 0, expected.x == 0)
+
+
+def test_a_step_is_that_of_dense_bfgs_updates_from_the_factor():
+    rng, eye = np.random.default_rng(0), torch.eye(20, dtype=torch.float64)
+    factor, root, steps = (torch.tensor(rng.normal(size=(n, 20))) for n in (5, 30, 3))
+    changes, gradient = steps @ root.T @ root, torch.tensor(rng.normal(size=20))
+    model = lbfgs._Model(torch.stack([changes, steps]), torch.tensor([1, 2, 3]), factor)
+    x, held = torch.ones(20, dtype=torch.float64), torch.arange(20) < 4
+    bounds = x.where(held, -torch.inf), x.where(held, torch.inf)
+    step = model.step(lbfgs._Point(x, None, gradient, None), *bounds)
+    hessian = model._theta * eye + factor.T @ factor
+    for s, y in zip(steps, changes, strict=True):
+        bent = hessian @ s
+        hessian += y.outer(y) / (y @ s) - bent.outer(bent) / (bent @ s)
+    assert torch.allclose(step[4:], torch.linalg.solve(hessian[4:, 4:], -gradient[4:]))
+    assert not step[:4].any()

@@ -103,7 +103,7 @@ def test_the_solvers_working_copy_passes_a_finite_difference_check(spread, as_ob
     weight = 1.0 if as_objectives else None
     roles = [Role(index, term, weight, 0.0, 1.0) for index, term in enumerate(terms.terms)]
     merit = lagrangian.merit(roles, 1.0, 1.0)
-    working, columns = lagrangian.working_set(merit)
+    working = lagrangian.working_set(merit)
 
     def loss(weights):
         return merit(working.doses(weights), weights)
@@ -117,7 +117,7 @@ def test_the_solvers_working_copy_passes_a_finite_difference_check(spread, as_ob
 
     weights = WEIGHTS.clone().requires_grad_()
     found = torch.autograd.grad(loss(weights), weights)[0]
-    expected = lagrangian.gradient(merit) * columns
+    expected = lagrangian.gradient(merit) * working.columns
     assert (found - expected).norm() < 1e-3 * expected.norm()
 
 

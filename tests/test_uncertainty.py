@@ -45,6 +45,16 @@ def test_the_projection_recovers_any_polynomial_in_the_basis(shape, sds, seed):
     assert expansion.basis_at(errors) == pytest.approx(numpy_basis(expansion, errors))
 
 
+@given(sds=st.tuples(*[st.sampled_from([0, 0.5, 2.0])] * 4), degree=st.sampled_from([1, 2]))
+def test_a_few_scenarios_give_the_low_degrees_whatever_the_next_one_is(sds, degree):
+    expansion = Expansion(ErrorModel(setup_sd_mm=sds[:3], range_sd_percent=sds[3]))
+    errors, projection = expansion.truncated(degree)
+    coefs = np.random.default_rng(0).normal(size=expansion.size_up_to(degree + 1))
+    values = numpy_basis(expansion, errors)[:, : len(coefs)] @ coefs
+    assert projection @ values == pytest.approx(coefs[: expansion.size_up_to(degree)], abs=1e-9)
+    assert len(errors) <= (9, 25)[degree - 1]
+
+
 def test_an_exponential_has_its_known_mean_and_variance():
     slopes = np.array([0.2, -0.1, 0.15, 12])
     coefs = DEFAULT.projection @ np.exp((DEFAULT.errors - DEFAULT.model.nominal) @ slopes)

@@ -126,7 +126,7 @@ class MimickingPlanner(Planner):
     def warm_start(self, state: dict[str, Tensor]) -> None:
         """Take the percentiles, multipliers and curvature of a planner that had converged."""
         self.load_state(state)
-        self._state.status, self._state.snaps, self._state.rounds = None, 0, 0
+        self._state.status, self._state.snapped, self._state.rounds = None, False, 0
         self._state.looked, self._state.corrected = -float("inf"), 0
         self.optimizer.state[self.weights]["iterations"] = 0
         self.lagrangian.lower.zero_(), self.lagrangian.upper.fill_(float("inf"))

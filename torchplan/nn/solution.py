@@ -50,7 +50,7 @@ def solve(problem: Mimicking, start: Solution | Tensor | None) -> Solution:
     if converged:
         columns = weights - lagrangian.lower.cpu() > _NEGLIGIBLE * weights[weights > 0].mean()
         if is_small := weights.count_nonzero() <= _MOST_POLISHED:
-            columns = lagrangian.working_set(planner.merit())[1]
+            columns = lagrangian.working_set(planner.merit()).columns
         frozen = Frozen(planner, problem, columns)
         with suppress(Unsolved):
             if is_small:

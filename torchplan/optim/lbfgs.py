@@ -162,15 +162,14 @@ class _Model:
 
     def step(self, here: _Point, low: Tensor, high: Tensor) -> Tensor:
         """A feasible descent step [n], or zero at a stationary point."""
-        x, descent, down, up = (
-            v.to(self._d) for v in (here.x, -here.gradient, low - here.x, high - here.x)
-        )
+        room = low - here.x, high - here.x
+        x, descent, down, up = (own.to(self._d) for own in (here.x, -here.gradient, *room))
         free = descent.maximum(-down).minimum(up.maximum(-descent)).sign_()
         self._inner += self._gram(self._free - free)
         self._free, descent = free, descent * free
         if any(self.ages):
             theta = self._theta = self._next_theta(self.ages.index(max(self.ages)))
-        else:
+        else:  # a step of one percent
             theta = descent.norm().clamp(min=1e-30) / torch.where(x.any(), 0.01 * x.norm(), 1.0)
         system, plain = self._inner - torch.diag(theta * self._d), (descent / theta).nan_to_num()
         start, best = plain, plain.clamp(down, up)
@@ -183,9 +182,8 @@ class _Model:
                 stopped = (trial - wanted).sign_().abs_()
                 system += self._gram(stopped)
                 start, free = start.lerp(trial, stopped), free - stopped
-        return (best.to(low) * (1 + 4 * torch.finfo(x.dtype).eps)).clamp(
-            low - here.x, high - here.x
-        )
+        # A step to a bound must reach it, though the model may have a lower precision.
+        return (best.to(low) * (1 + 4 * torch.finfo(x.dtype).eps)).clamp(*room)
 
 
 def _search(

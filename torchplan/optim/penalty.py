@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 _IDLE_SHARE = 0.25  # of the gradient's scale, over the root of the count: an idle entry's pull
-_MOST_GROWTH = 3.0
 
 
 class Penalty:
@@ -29,8 +28,7 @@ class Penalty:
     ) -> None:
         self.multipliers, self.cost, self.bound = multipliers, cost, bound
         idle = min(cost, gradient_scale) * _IDLE_SHARE / len(multipliers) ** 0.5
-        self._pull = multipliers.clamp(min=idle)
-        self.rho = self._pull / unit
+        self.rho = multipliers.clamp(min=idle) / unit
         self.shift = multipliers / self.rho - bound
 
     def epigraph(self, excess: Tensor) -> Tensor:
@@ -50,9 +48,7 @@ class Penalty:
 
     def next_multipliers(self, excess: Tensor) -> Tensor:
         """The multiplier step, at the end of a round."""
-        wanted = self.rho * (excess - self.allowed(excess)).relu()
-        has_epigraph = len(wanted) > 1 and self.cost < math.inf
-        return wanted if has_epigraph else wanted.minimum(_MOST_GROWTH * self._pull)
+        return self.rho * (excess - self.allowed(excess)).relu()
 
 
 class PenaltySum:

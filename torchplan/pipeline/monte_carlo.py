@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from torchplan.anatomy import Patient
-from torchplan.anatomy.dvh import Metric
 from torchplan.config.monte_carlo import MonteCarloSection
 from torchplan.dose.corrected import uncorrected
 from torchplan.evaluate.verification import NOISY_PERCENT, DoseDifference
@@ -16,7 +15,7 @@ from torchplan.io.mcsquare import simulate
 from torchplan.io.plan_file import StoredPlan, write_plan
 from torchplan.pipeline.folder import CHECKPOINT, CORRECTING, CORRECTIONS
 from torchplan.planning.case import Case
-from torchplan.planning.goal_terms import goal_label, overrun_gy
+from torchplan.planning.goal_terms import goal_label, overrun_gy, tightened
 from torchplan.progress import Progress
 from torchplan.terms.spec import TermSpec
 
@@ -123,16 +122,7 @@ def _with_margin(case: Case, noise_percent: float) -> Case:
 
     def aimed(term: TermSpec) -> TermSpec:
         own_gy = max(margin_gy - overrun_gy(case, term.weight), 0)  # it is that far inside already
-        metric, inwards = term.metric, -own_gy if term.upper else own_gy
-        if term.label not in labels or metric is None or term.limit is None:
-            return term
-        if isinstance(metric, Metric) and metric.kind == "V":
-            return replace(term, metric=Metric("V", max(metric.level + inwards, 0)))
-        if metric.unit == "Gy":
-            return replace(term, limit=max(term.limit + inwards, 0))
-        size = len(case.patient.voxels(term.structure or "")), case.patient.grid.voxel_cc
-        per_gy = metric.per_gy(case.prescription_gy, *size)
-        return replace(term, limit=term.limit + inwards * per_gy)
+        return tightened(case, term, own_gy) if term.label in labels else term
 
     objectives, constraints = [*map(aimed, case.objectives)], [*map(aimed, case.constraints)]
     return replace(case, objectives=objectives, constraints=constraints)

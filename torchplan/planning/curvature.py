@@ -2,8 +2,8 @@
 
 Spots overlap, so smooth changes of the weights move the dose far more than rough ones, and L-BFGS
 would spend its memory on them. The Hessian is nearly sum(d a a') over the rows a, with their
-curvatures d. Each cluster of neighbouring rows is replaced by its mean, as in aggregation multigrid
-(Notay, Electron Trans Numer Anal 37:123, 2010). By Jensen's inequality that never overstates it.
+curvatures d. Each cluster of neighbouring rows is replaced by its mean, as in aggregation
+multigrid. By Jensen's inequality that never overstates the sum.
 """
 
 import numpy as np

@@ -13,6 +13,7 @@ import numpy as np
 
 from torchplan.anatomy import margin, ring
 from torchplan.anatomy.dvh import Metric
+from torchplan.anatomy.metric import DoseMetric
 from torchplan.anatomy.names import name_key
 from torchplan.planning.case import Case
 from torchplan.terms.goal import Goal
@@ -59,6 +60,23 @@ def goal_label(goal: Goal) -> str:
 def overrun_gy(case: Case, weight: float | None) -> float:
     """How far the solver may end beyond a metric's limit. It aims inside a weighted one itself."""
     return case.solver.constraint_tolerance_gy / 2 * (weight is None)
+
+
+def tightened(case: Case, term: TermSpec, by_gy: float) -> TermSpec:
+    """A term on a metric, with its limit moved inwards by as much as that dose moves the metric."""
+    metric, limit, change_gy = term.metric, term.limit or 0.0, -by_gy if term.upper else by_gy
+    assert metric is not None
+    if isinstance(metric, Metric) and metric.kind == "V":
+        return replace(term, metric=Metric("V", max(metric.level + change_gy, 0)))
+    limit += change_gy * _per_gy(case, str(term.structure), metric)
+    return replace(term, limit=max(limit, 0) if metric.unit == "Gy" else limit)
+
+
+def _per_gy(case: Case, structure: str, metric: DoseMetric) -> float:
+    if isinstance(metric, Metric) or metric.unit == "Gy":
+        return 1.0
+    size = len(case.patient.voxels(structure)), case.patient.grid.voxel_cc
+    return metric.per_gy(case.prescription_gy, *size)
 
 
 class _Terms:
@@ -162,24 +180,11 @@ class _Terms:
 
     def _aim(self, goal: Goal, weight: float | None, label: str) -> None:
         metric, limit = goal.metric.as_dose(goal.limit)
-        allowed_gy = overrun_gy(self.case, weight)
-        inwards_gy = (_SAFETY * self.case.prescription_gy + allowed_gy) * (-1 if goal.upper else 1)
-        if isinstance(metric, Metric) and metric.kind == "V":
-            metric = Metric("V", max(metric.level + inwards_gy, 0))
-        elif metric.unit == "Gy":
-            limit = max(limit + inwards_gy, 0)
-        else:
-            size = (
-                int(self.case.patient.mask(goal.structure).sum()),
-                self.case.patient.grid.voxel_cc,
-            )
-            per_gy = metric.per_gy(self.case.prescription_gy, *size)
-            limit, weight = limit + inwards_gy * per_gy, weight and weight / per_gy
-        weight = weight and weight / self.dose_scale_gy
+        weight = weight and weight / self.dose_scale_gy / _per_gy(self.case, goal.structure, metric)
         where = goal.structure, None, goal.at
-        self.specs.append(
-            TermSpec("metric", *where, weight, None, metric, limit, goal.upper, goal.rbe, label)
-        )
+        term = TermSpec("metric", *where, weight, None, metric, limit, goal.upper, goal.rbe, label)
+        inwards_gy = _SAFETY * self.case.prescription_gy + overrun_gy(self.case, weight)
+        self.specs.append(tightened(self.case, term, inwards_gy))
 
     def _check(self, structure: str, metric: str, at: At, limit_gy: float, upper: bool) -> None:
         if structure:

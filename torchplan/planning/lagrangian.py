@@ -22,7 +22,7 @@ _CANDIDATES = 0.35  # beside the spots in use, this share more are columns of pa
 _LEAST_COLUMNS, _FEWEST_COLUMNS = 0.2, 1000  # which are at least this share and number of spots
 _ASKING, _SHRINKING = 0.3, 0.7  # of the gradient of the spots in use; of the columns
 _WEAKEST_SPOT = 0.2  # of the mean, in the scaling of the weights
-_CAUTION = 0.7
+_CAUTION = 0.7  # of the curvature that a round's model lacked
 _FIRST_MOVE = 6.0
 _MARGIN, _MARGIN_MOVES, _MARGIN_DECAY = 0.5, 2.0, 0.6  # in dose scales; in a dose's last moves
 
@@ -30,6 +30,7 @@ _MARGIN, _MARGIN_MOVES, _MARGIN_DECAY = 0.5, 2.0, 0.6  # in dose scales; in a do
 class AugmentedLagrangian:
     """The weights, the multipliers of every term, and how far each dose has lately moved.
 
+    `caution` is the price of a round's squared move, in which each spot counts by its dose.
     The weights are float64; the terms are computed in their own dtype.
     """
 
@@ -123,13 +124,13 @@ class AugmentedLagrangian:
             gradient = gradient + terms.rows[source].adjoint(self.cast, own, builder)
         return gradient
 
-    def working_set(self, merit: Merit) -> tuple[WorkingSet, Tensor]:
-        """The working set, and its spots [n_spots]: those in use, and those that want to be."""
+    def working_set(self, merit: Merit) -> WorkingSet:
+        """Its spots are those in use, and those that want to be."""
         terms, gradient, weights = self.terms, self.gradient(merit), self.weights.detach()
         free = (self.upper > 0) & (self._norms > 0) & ((weights > self.lower) | (gradient < 0))
         self.gradient_norm, columns = (gradient * free).norm(), free | (weights > 0)
         live = self.near(merit, terms.doses, limits=False)
-        return WorkingSet(terms, live, columns, self.cast, self.coefs), columns
+        return WorkingSet(terms, live, columns, self.cast, self.coefs)
 
     def near(self, merit: Merit, doses: Sequence[Tensor], limits: bool) -> list[Tensor]:
         """Each risk measure's places within their margin from mattering, or within half of it
@@ -172,7 +173,7 @@ class AugmentedLagrangian:
 
         Returns each risk measure's places that ended near a limit.
         """
-        working, columns = self.working_set(merit)
+        working = self.working_set(merit)
         factor = hessian_factor(working, merit, self.cast, penalty_scale * self.terms.dose_scale_gy)
         # The variables are scaled by their spots' doses, and so that the curvature is about one.
         scale = 1 / (self._norms + _WEAKEST_SPOT * self._norms.sum() / self._norms.count_nonzero())
@@ -188,10 +189,8 @@ class AugmentedLagrangian:
             self.weights.grad = torch.autograd.grad(loss, leaf)[0].double()
             return loss
 
-        bounds = {"lower": self.lower, "upper": self.upper.where(columns, 0)}
-        self.optimizer.param_groups[0].update(
-            bounds, scale=scale, factor=factor, max_iter=iterations
-        )
+        group, upper = self.optimizer.param_groups[0], self.upper.where(working.columns, 0)
+        group.update(lower=self.lower, upper=upper, scale=scale, factor=factor, max_iter=iterations)
         self.optimizer.step(closure)
         doses, self._coefs = working.doses(self.cast), None
         self._foreseen = before, merit(doses, self.cast), distance(self.cast)
@@ -228,10 +227,10 @@ class AugmentedLagrangian:
         self.caution = self.caution.lerp((_CAUTION * missed.relu() / moved).nan_to_num(0, 0), 0.5)
 
     @torch.no_grad()
-    def snap(self, least: float, off_below: float, on_above: float) -> None:
-        """For good, switch off the spots below one weight and hold those above another."""
-        self.upper = self.upper.masked_fill(self.weights < off_below, 0)
-        self.lower = self.lower.masked_fill(self.weights >= on_above, least)
+    def snap(self, least: float) -> None:
+        """For good, round the weights below the `least` to it or to zero."""
+        self.upper = self.upper.masked_fill(self.weights < least / 2, 0)
+        self.lower = self.lower.masked_fill(self.weights >= least / 2, least)
         self.weights.clamp_(self.lower, self.upper)
 
     def state(self) -> dict[str, Tensor]:

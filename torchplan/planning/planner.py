@@ -35,9 +35,8 @@ if TYPE_CHECKING:
 
 _LAST_LOOK_TOLERANCES = 1.4  # for the refresh of every row with every sample, before a stop
 _SCALE_DECAY, _LEAST_SCALE = 0.5, 1e-4  # of the gradient's scale: in a round, and in all
-_SNAPS = ((0.25, 0.75), (0.5, 0.5))  # shares of the least weight: off below, on above
 _CORRECT_EVERY = 4  # rounds
-_PRUNED = 0.03  # of the total weight, after the coarse stage
+_PRUNED = 0.03  # of the total weight, after the coarse stage: it saves memory
 _ANCHOR = 2.0  # of the objective: the price of moving the weights by their own norm
 
 
@@ -49,7 +48,7 @@ class SolverState:
     corrected: int = -1
     looked: float = -math.inf
     level: int = 0
-    snaps: int = 0
+    snapped: bool = False
     gradient_scale: float = 0.0
     first_scale: float = 0.0
     pull: float = 0.0
@@ -231,7 +230,7 @@ class Planner:
         )
 
     def _stage(self) -> str:
-        if self._state.snaps:
+        if self._state.snapped:
             return "least spot weight"
         if len(self._wishes.levels) > 1:
             return f"priority {self._state.level + 1} of {len(self._wishes.levels)}"
@@ -296,8 +295,8 @@ class Planner:
             self._next_level()
             while state.level < last_level and self._is_reached():
                 self._next_level()
-        elif self._case.min_weight and state.snaps < len(_SNAPS):
-            self._snap(state.snaps)
+        elif self._case.min_weight and not state.snapped:
+            self._snap()
         else:
             state.status = "converged"
         self._schedule.restart()
@@ -325,17 +324,16 @@ class Planner:
         self.optimizer.forget()
         self.lagrangian.caution.zero_()
 
-    def _snap(self, number: int) -> None:
-        least = self._case.min_weight
-        self.lagrangian.snap(least, *(share * least for share in _SNAPS[number]))
-        self._state.snaps, self._state.corrected = number + 1, -1
+    def _snap(self) -> None:
+        self.lagrangian.snap(self._case.min_weight)
+        self._state.snapped, self._state.corrected = True, -1
         self._correct()
         self._refresh()
 
     def _give_up(self, status: Status) -> None:
         """Stop short, with a plan that can be delivered and violations that are true."""
         if self._case.min_weight:
-            self._snap(len(_SNAPS) - 1)
+            self._snap()
         self._next_stage(len(STAGES) - 1)
         self._look(anew=True)
         self._state.status = status

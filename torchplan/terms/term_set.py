@@ -94,13 +94,9 @@ class TermSet(nn.Module):
             for source, rows in self.rows.items()
         }
 
-    def with_diagonal(self, coefs: Coefs, weights: Tensor) -> Coefs:
-        """What the risk measures take."""
-        return with_diagonal(coefs, self.variance, weights)
-
     def forward(self, weights: Tensor) -> list[Tensor]:
         """Each term's doses [..., n] for `weights` [..., n_spots]."""
-        coefs = self.with_diagonal(self.coefs(weights), weights)
+        coefs = with_diagonal(self.coefs(weights), self.variance, weights)
         return self.split([r(coefs[r.source].index_select(-2, r.rows)) for r in self.risks])
 
     def split(self, values: Sequence[Tensor]) -> list[Tensor]:
@@ -138,7 +134,7 @@ class TermSet(nn.Module):
         A `thorough` refresh uses all of the basis.
         """
         full = {source: rows.coefs(weights) for source, rows in self.rows.items()}
-        coefs = self.with_diagonal(full, weights)
+        coefs = with_diagonal(full, self.variance, weights)
         owners = dict(zip(self.risk_of, self.terms, strict=True))
         for index, risk in enumerate(self.risks):
             own, owner = coefs[risk.source].index_select(-2, risk.rows), owners[index]
