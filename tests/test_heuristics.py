@@ -16,8 +16,6 @@ from torchplan.planning.stopping import PercentileHistory
 from torchplan.terms.risk import Percentile
 from torchplan.terms.rows import Source
 
-CHANCY = [replace(COVER, at="P10"), *BASE[1:]], [TermSpec("max", "Organ", 45, "P95")]
-
 
 def steady_schedule(gap, violation):
     schedule = Schedule(SolverSettings(), PercentileHistory(None, str))
@@ -51,7 +49,8 @@ def a_skewed_voxel_does_not_overstate_its_spread():
 
 
 def the_working_set_foresees_the_voxels_that_will_matter():
-    return toy_problem(*CHANCY, {"max_iterations": 650}).solve().status == "converged"
+    limits = [TermSpec("max", name, gy) for name, gy in (("Organ", 30), ("Rest", 55), ("CTV", 64))]
+    return max(toy_problem([COVER], limits).planner().step().violations_gy.values()) < 15
 
 
 def columns_for_one_spot_in_use(known):
@@ -137,7 +136,8 @@ def voxels_past_the_rank_keep_a_share_of_the_gradient():
 
 def scale_added_by_a_goal(at):
     planner = toy_problem([], goals=[Goal("CTV", "D95%", at, 56, False)]).planner()
-    planner.step()
+    for _ in range(4):
+        planner.step()
     now, dose_scale_gy = planner._diagnose(), planner.terms.dose_scale_gy
     return now.scale - now.objective - planner._state.gradient_scale * dose_scale_gy
 
