@@ -114,7 +114,7 @@ def a_round_that_gains_less_than_foreseen_shortens_the_next():
         lagrangian, merit = planner.lagrangian, planner.merit()
         start, now = lagrangian.cast, merit(planner.terms.doses, lagrangian.cast)
         lagrangian._foreseen = now * 3, now * (1 - shortfall), start.square().sum() / 100
-        lagrangian.learn_caution(merit)
+        lagrangian.learn_caution(merit, 0)
         planner.step()
         return (lagrangian.cast - start).norm()
 

@@ -171,10 +171,9 @@ def test_without_mcsquare_nothing_is_begun(corrected, tmp_path, monkeypatch):
 def test_mcsquare_confirms_a_plan_that_it_corrected(tmp_path):
     (tmp_path / "box.yaml").write_text(CONFIG)
     with without_figures():
-        torchplan(
-            "run", tmp_path / "box.yaml", "--out", tmp_path / "run", "monte_carlo.corrections=1"
-        )
-    torchplan("verify", tmp_path / "run", "--out", tmp_path / "out", "--protons", "6e4")
+        once = "monte_carlo.corrections=1", "monte_carlo.protons=1e5"
+        torchplan("run", tmp_path / "box.yaml", "--out", tmp_path / "run", *once)
+    torchplan("verify", tmp_path / "run", "--out", tmp_path / "out", "--protons", "1.5e5")
     result = json.loads((tmp_path / "out/verification.json").read_text())
     reported = summary_of(tmp_path / "run")["goals"][0]["value"]
     assert result["structures"]["CTV"]["mean"]["recomputed"] == pytest.approx(reported, rel=0.015)

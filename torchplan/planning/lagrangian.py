@@ -219,11 +219,11 @@ class AugmentedLagrangian:
             move = move.maximum(self.moves[index])
             self.moves[index] = torch.cat([move, move.max().expand(len(old) - known)])
 
-    def learn_caution(self, merit: Merit) -> None:
+    def learn_caution(self, merit: Merit, noise: float) -> None:
         """Just after a round's refresh: add as much curvature to the next round as this one's model
-        turned out to lack, as Levenberg and Marquardt do. At most that halves the step."""
+        lacked beyond the `noise`, as Levenberg and Marquardt do. At most that halves the step."""
         before, foreseen, moved = self._foreseen
-        missed = merit(self.terms.doses, self.cast).minimum(before) - foreseen
+        missed = merit(self.terms.doses, self.cast).minimum(before) - foreseen - noise
         self.caution = self.caution.lerp((_CAUTION * missed.relu() / moved).nan_to_num(0, 0), 0.5)
 
     @torch.no_grad()

@@ -37,6 +37,7 @@ _LAST_LOOK_TOLERANCES = 1.4  # for the refresh of every row with every sample, b
 _SCALE_DECAY, _LEAST_SCALE = 0.5, 1e-4  # of the gradient's scale: in a round, and in all
 _CORRECT_EVERY = 4  # rounds
 _PRUNED = 0.03  # of the total weight, after the coarse stage: it saves memory
+_NOISE = 0.3  # of the least change that counts
 _ANCHOR = 2.0  # of the objective: the price of moving the weights by their own norm
 
 
@@ -189,10 +190,10 @@ class Planner:
 
         holding = schedule.state.holding
         before = now = self._refresh(not holding)
-        # Only the sampled spread's model has the true gradient, and so errs in curvature alone.
-        is_tangent = schedule.state.stage and self._settings.spread == "sampled"
+        # Only a percentile with its own gradient errs in curvature alone.
+        is_tangent = schedule.state.stage and any(risk.n_folded for risk in self.terms.risks)
         if is_tangent and not schedule.published and state.corrected < state.rounds:
-            self.lagrangian.learn_caution(merit)
+            self.lagrangian.learn_caution(merit, _NOISE * self._settings.tolerance * now.scale)
         if not np.isfinite(now.merit):
             raise InputError("The objective overflowed: its weights or the doses are too large.")
         floors = _SCALE_DECAY * state.gradient_scale, _LEAST_SCALE * state.first_scale
