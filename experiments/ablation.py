@@ -36,6 +36,8 @@ HEURISTICS = {
     "slow shares beyond the rank": {"terms.metric_term._BEYOND_DECAY": 1},
     "spread floor": {"terms.risk._SPREAD_FLOOR": 1e-6},
     "bounded delta-factors": {"terms.risk._MOST_DELTA": math.inf},
+    "half steps of worst-case shares": {"terms.risk._SHARE_STEP": 1},
+    "float64 when stiff": {"planning.lagrangian._STIFF": 0},
 }
 
 

@@ -12,7 +12,7 @@ from tests.toy import BASE, COVER, ToyEngine, toy_problem
 from torchplan import Case, Goal, Problem, SolverSettings, TermSpec, phantom
 from torchplan.dose import Beam, PencilBeamEngine, SpotSettings, place_spots
 from torchplan.planning.schedule import STAGES, Residuals, Schedule
-from torchplan.planning.stopping import PercentileHistory
+from torchplan.planning.stopping import Percentile, WorstCaseHistory
 from torchplan.terms.risk import Percentile
 from torchplan.terms.rows import Source
 
@@ -46,6 +46,18 @@ def a_flat_voxel_keeps_a_bounded_curvature():
 
 def a_skewed_voxel_does_not_overstate_its_spread():
     return fitted_percentile(0.1, 3.0)(torch.tensor([[50, 1.0]])) < 60
+
+
+def a_scenario_that_was_briefly_not_the_worst_still_counts():
+    risk = WorstCase(Source("robust"), torch.arange(1), 2, 1.0, 1.0)
+    risk.refresh(torch.tensor([[50, 0.5]]))
+    return risk.log_shares.exp().min() > 0.05
+
+
+def stiff_penalties_get_a_precise_hessian():
+    planner = toy_problem(BASE).planner()
+    planner.lagrangian.descend(planner.merit(), 1, penalty_scale=0.05)
+    return planner.optimizer.param_groups[0]["factor"].dtype == torch.float64
 
 
 def the_working_set_foresees_the_voxels_that_will_matter():
@@ -157,6 +169,8 @@ CHECKS = {
     "short restoring rounds": a_small_last_violation_gets_a_short_round,
     "spread floor": a_flat_voxel_keeps_a_bounded_curvature,
     "bounded delta-factors": a_skewed_voxel_does_not_overstate_its_spread,
+    "half steps of worst-case shares": a_scenario_that_was_briefly_not_the_worst_still_counts,
+    "float64 when stiff": stiff_penalties_get_a_precise_hessian,
     "margins that follow the moves": the_working_set_foresees_the_voxels_that_will_matter,
     "column generation": spots_that_ask_for_weight_are_expanded,
     "dropping columns": idle_spots_are_dropped,

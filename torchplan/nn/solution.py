@@ -50,7 +50,9 @@ def solve(problem: Mimicking, start: Solution | Tensor | None) -> Solution:
     if converged:
         columns = weights - lagrangian.lower.cpu() > _NEGLIGIBLE * weights[weights > 0].mean()
         if is_small := weights.count_nonzero() <= _MOST_POLISHED:
-            columns = lagrangian.working_set(planner.merit()).columns
+            slopes = lagrangian.gradient(planner.merit()).where(lagrangian.movable, float("inf"))
+            willing = (slopes.argsort().argsort() < _MOST_POLISHED) & lagrangian.movable
+            columns = willing.cpu() | (weights > 0)
         frozen = Frozen(planner, problem, columns)
         with suppress(Unsolved):
             if is_small:

@@ -23,6 +23,7 @@ _LEAST_COLUMNS, _FEWEST_COLUMNS = 0.2, 1000  # which are at least this share and
 _ASKING, _SHRINKING = 0.3, 0.7  # of the gradient of the spots in use; of the columns
 _WEAKEST_SPOT = 0.2  # of the mean, in the scaling of the weights
 _CAUTION = 0.7  # of the curvature that a round's model lacked
+_STIFF = 0.3  # below this scale of the penalties, float32 cannot hold the Hessian
 _FIRST_MOVE = 6.0
 _MARGIN, _MARGIN_MOVES, _MARGIN_DECAY = 0.5, 2.0, 0.6  # in dose scales; in a dose's last moves
 
@@ -55,6 +56,11 @@ class AugmentedLagrangian:
     def cast(self) -> Tensor:
         """The weights in the terms' dtype, without autograd."""
         return self.weights.detach().to(self.terms.risks[0].value.dtype)
+
+    @property
+    def movable(self) -> Tensor:
+        """The spots [n_spots] that are expanded, and not switched off."""
+        return (self.upper > 0) & (self._norms > 0)
 
     @property
     def coefs(self) -> Coefs:
@@ -127,7 +133,7 @@ class AugmentedLagrangian:
     def working_set(self, merit: Merit) -> WorkingSet:
         """Its spots are those in use, and those that want to be."""
         terms, gradient, weights = self.terms, self.gradient(merit), self.weights.detach()
-        free = (self.upper > 0) & (self._norms > 0) & ((weights > self.lower) | (gradient < 0))
+        free = self.movable & ((weights > self.lower) | (gradient < 0))
         self.gradient_norm, columns = (gradient * free).norm(), free | (weights > 0)
         live = self.near(merit, terms.doses, limits=False)
         return WorkingSet(terms, live, columns, self.cast, self.coefs)
@@ -175,6 +181,7 @@ class AugmentedLagrangian:
         """
         working = self.working_set(merit)
         factor = hessian_factor(working, merit, self.cast, penalty_scale * self.terms.dose_scale_gy)
+        factor = factor.double() if penalty_scale < _STIFF else factor
         # The variables are scaled by their spots' doses, and so that the curvature is about one.
         scale = 1 / (self._norms + _WEAKEST_SPOT * self._norms.sum() / self._norms.count_nonzero())
         size = (factor.square().sum(0).sqrt() * scale).max().double()

@@ -308,12 +308,16 @@ class Planner:
 
     def _next_level(self) -> None:
         state, multipliers = self._state, self.lagrangian.multipliers
-        for role in self.merit().roles:
-            if role.weight:
-                excess_gy = self._last.figures[role.index].excess_gy
-                state.bounds_gy.append((role.index, self._wishes.relaxed_gy(role.index, excess_gy)))
-                if role.is_smooth:
-                    multipliers[role.index] += 2 * role.cost * excess_gy
+        now, figures = self._diagnose(), self._last.figures
+        aims = {role: figures[role.index].excess_gy for role in self.merit().roles if role.weight}
+        slopes = {role: role.cost * (2 * gy if role.is_smooth else 1) for role, gy in aims.items()}
+        # The Lagrangian tells what the level would have reached with its limits kept exactly.
+        owed_gy = (
+            max(now.merit - now.objective, 0) / (sum(slopes.values()) or 1) * bool(now.objective)
+        )
+        for role, gy in aims.items():
+            state.bounds_gy.append((role.index, self._wishes.relaxed_gy(role.index, gy + owed_gy)))
+            multipliers[role.index] += slopes[role] * role.is_smooth
         state.level += 1
         self._refresh()
         scale = self._opening_scale() or state.gradient_scale

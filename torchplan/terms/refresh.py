@@ -11,7 +11,7 @@ from torchplan.terms.risk import Percentile
 
 METRIC_SAMPLE_FACTOR = 2  # a metric is rougher in the errors than one voxel's dose
 USUAL_SAMPLES, _FEWEST_BEYOND = 2048, 80  # the usual ones have so many beyond the percentile
-_WINDOW_PERCENT = 1.5
+_WINDOW_PERCENT = 2.0  # for the usual samples; it narrows with the cube root of their number
 
 
 @dataclass(frozen=True)
@@ -33,16 +33,21 @@ class Sampler:
         count = max(USUAL_SAMPLES, 100 * _FEWEST_BEYOND / min(risk.percent, 100 - risk.percent))
         return min(int(count / (1 if self.fine else 4)), len(self.basis) // METRIC_SAMPLE_FACTOR)
 
+    def _sample(self, coefs: Tensor, count: int, risk: Percentile) -> tuple[Tensor, Tensor]:
+        window = _WINDOW_PERCENT * (USUAL_SAMPLES / count) ** (1 / 3) * self.gradients
+        return sampled_percentile(coefs, self.basis[:count], risk.percent, window)
+
     def fit_voxels(self, risk: Percentile, own: Tensor, whole: Tensor, near: Tensor | None) -> None:
         """Fit a risk measure, which takes `own` [..., n, k], to `whole` [..., n, K]. The places
         `near` [m] are those near a limit."""
-        flat, window = whole.flatten(0, -2), _WINDOW_PERCENT * self.gradients
-        most = self.basis[: len(self.basis) // METRIC_SAMPLE_FACTOR]
-        samples = most if self.thorough else most[: self._usual(risk)]
-        value, gradient = sampled_percentile(flat, samples, risk.percent, window)
-        if near is not None and len(near) and len(samples) < len(most):
-            value[near], gradient[near] = sampled_percentile(flat[near], most, risk.percent, window)
-        risk.fit(own, value.view(own.shape[:-1]), gradient if window else None, self.damping)
+        flat, most = whole.flatten(0, -2), len(self.basis) // METRIC_SAMPLE_FACTOR
+        count = most if self.thorough else self._usual(risk)
+        value, gradient = self._sample(flat, count, risk)
+        if near is not None and len(near) and count < most:
+            value[near], gradient[near] = self._sample(flat[near], most, risk)
+        risk.fit(
+            own, value.view(own.shape[:-1]), gradient if self.gradients else None, self.damping
+        )
 
     def fit_metric(self, term: MetricTerm, risk: Percentile, own: Tensor, whole: Tensor) -> None:
         """Fit a metric at a percentile, and the risk measure that it alone uses.
