@@ -1,6 +1,5 @@
 """Each check holds with its heuristic, and fails with it taken out."""
 
-from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -12,8 +11,8 @@ from tests.toy import BASE, COVER, ToyEngine, toy_problem
 from torchplan import Case, Goal, Problem, SolverSettings, TermSpec, phantom
 from torchplan.dose import Beam, PencilBeamEngine, SpotSettings, place_spots
 from torchplan.planning.schedule import STAGES, Residuals, Schedule
-from torchplan.planning.stopping import Percentile, WorstCaseHistory
-from torchplan.terms.risk import Percentile
+from torchplan.planning.stopping import PercentileHistory
+from torchplan.terms.risk import Percentile, WorstCase
 from torchplan.terms.rows import Source
 
 

@@ -127,7 +127,8 @@ class _Model:
         gram[steps, m:] = 0
         gram[:, steps] = gram[steps].T.clone()
         gram[: 2 * m, : 2 * m] -= torch.diag((stamps == 0).repeat(2).to(gram))
-        self._inner, self._theta = -gram, None
+        self._inner = -gram
+        self._theta: Tensor | None = None
 
     def add(self, y: Tensor, s: Tensor, yy: float, sy: float, ss: float) -> None:
         """Replace the oldest pair, if the new one shows positive curvature: compare (3.9)."""
