@@ -17,7 +17,7 @@ from torchplan.influence.build import SMALLER, Builder, Kind
 from torchplan.influence.matrix import InfluenceMatrix
 from torchplan.influence.project import Recipe, project_rows
 
-_THRESHOLD_FACTORS = {1: 250.0, 2: 50.0}  # on the full expansion's threshold, by degree
+_THRESHOLD_FACTORS = {1: 250.0, 2: 30.0}  # on the full expansion's threshold, by degree
 _BLOCK_VOXELS = 1 << 14
 _WORKING_COPY = 0.5  # of the matrix's size
 

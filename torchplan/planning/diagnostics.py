@@ -11,7 +11,7 @@ from torchplan.planning.schedule import Residuals
 from torchplan.terms.term_set import TermSet
 
 _IDLE_SHARE = 0.3  # of its weight: what an objective at its goal still counts for
-_MOST_ELASTIC = 2.5  # of the objective: what all elastic limits that hold count for
+_MOST_ELASTIC = 1.5  # of the objective: what all elastic limits that hold count for
 _METRIC_NOISE = 12.0  # in dose scales, times the tolerance: that of a metric's percentile
 _GIVEN_UP = 0.999  # of its cost: the multiplier of an elastic limit that has yielded
 

@@ -18,7 +18,7 @@ _SCALE_STEP = 0.7
 _LEAST_SCALE = 0.03
 _HOPELESS_PULL = 1e5
 _TREND_ROUNDS = 8
-_RESTORABLE_TOLERANCES, _RESTORING_SHARE = 6.0, 0.25
+_RESTORABLE_TOLERANCES, _SETTLED_TOLERANCES, _RESTORING_SHARE = 6.0, 2.0, 0.2
 
 
 class Stage(NamedTuple):
@@ -133,7 +133,7 @@ class Schedule:
         is_last = self.is_final and not self.published and now.violation < _RESTORABLE_TOLERANCES
         if state.settled_merit is None:
             state.settled_merit = now.merit if is_last and is_close and change <= allowed else None
-        elif abs(now.merit - state.settled_merit) > _CALM_TOLERANCES * allowed:
+        elif abs(now.merit - state.settled_merit) > _SETTLED_TOLERANCES * allowed:
             state.settled_merit = None
         if holds and is_close:
             return change <= allowed or self.is_restoring
