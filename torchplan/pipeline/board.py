@@ -20,7 +20,7 @@ from torchplan.planning.schedule import STAGES
 from torchplan.uncertainty import Expansion
 
 _SOLVING_PER_LOGGING = 60
-_FIRST_FIGURES_SECONDS = 30
+_FIRST_GOALS_SECONDS, _FIRST_FIGURES_SECONDS = 15, 30
 _DOTS_PER_INCH = 90
 _SAMPLES = 2000
 _NOT_HYPERPARAMETERS = ("version", "patient", "plan", "engine", "structures", "densities")
@@ -54,7 +54,8 @@ class Pictures(Callback):
         any_error = hasattr(case.engine, "doses")
         self._rough = Expansion(case.expansion.model, 2, 3) if any_error else case.expansion
         self._due: dict[Callable[..., None], float]
-        self._due = {_log_goals: 0.0, _draw: time.monotonic() + _FIRST_FIGURES_SECONDS}
+        now = time.monotonic()
+        self._due = {_log_goals: now + _FIRST_GOALS_SECONDS, _draw: now + _FIRST_FIGURES_SECONDS}
 
     def on_train_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: Any, batch: Any, batch_idx: int
