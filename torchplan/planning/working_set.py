@@ -31,10 +31,10 @@ class WorkingSet:
         for index, risk in enumerate(terms.risks):
             if len(live[index]):
                 groups.setdefault((risk.source, type(risk), risk.sign), []).append(index)
-        self.columns, self._groups = columns, list(groups.values())
+        self.columns = columns
         self._parts = [
             terms.risks[group[0]].joined([(terms.risks[i], live[i]) for i in group])
-            for group in self._groups
+            for group in groups.values()
         ]
         self.matrices: dict[Source, list[tuple[InfluenceMatrix, Tensor]]] = {}
         self._offsets: Coefs = {}
@@ -47,7 +47,7 @@ class WorkingSet:
         # Each term's doses are gathered from the live values, followed by the frozen ones.
         self._frozen = torch.cat([risk.value for risk in terms.risks])
         starts = torch.tensor([0, *(len(risk.rows) for risk in terms.risks)]).cumsum(0).tolist()
-        slots = [live[0][:0], *(live[i] + starts[i] for group in self._groups for i in group)]
+        slots = [live[0][:0], *(live[i] + starts[i] for group in groups.values() for i in group)]
         count = sum(map(len, slots))
         moved = torch.arange(count, count + len(self._frozen), device=columns.device)
         moved[torch.cat(slots)] = torch.arange(count, device=columns.device)
