@@ -81,7 +81,12 @@ class BeamView:
         spacing = np.array(grid.spacing_mm, dtype=np.float64)
         centre = (self.isocenter_mm - np.array(grid.origin_mm)) / spacing
         geometry = (centre, self.axes / spacing, self.source_distance_mm, self._first)
-        for_rows(partial(_trace, stopping_power, *geometry, self._depths), len(self._depths))
+
+        def work(start: int, stop: int) -> None:
+            scratch = np.empty((4, shape[2])), np.empty((3, shape[2]), np.uint32)
+            _trace(stopping_power, *geometry, self._depths, *scratch, start, stop)
+
+        for_rows(work, len(self._depths))
 
     def locate(self, points_mm: np.ndarray, out: np.ndarray, moved_mm: float = 0.0) -> None:
         """Fill `out` [n, 10]: x, y and travel in mm from the isocentre, and `two_depths`.
@@ -106,23 +111,32 @@ class BeamView:
 
 
 @inlined
-def _cell(x: float, size: int) -> tuple[np.uint32, np.uint32, float]:
+def _cell(x: float, size: int) -> tuple[np.uint32, float]:
+    """The node before a fractional index, and the way from there. Beyond an edge, the edge."""
     x = min(max(x, 0.0), size - 1.0)
-    low = np.uint32(x)  # unsigned indices spare the test for counting from the end
-    return low, np.uint32(min(int(x) + 1, size - 1)), x - low
+    low = np.int32(min(x, max(size - 2.0, 0.0)))
+    return np.uint32(low), x - low  # unsigned indices spare the test for counting from the end
 
 
 @inlined
-def _trilinear(volume: np.ndarray, x: float, y: float, z: float) -> float:
-    """The volume at a fractional index; beyond its edge, the edge's value."""
-    i, i1, a = _cell(x, volume.shape[0])
-    j, j1, b = _cell(y, volume.shape[1])
-    k, k1, c = _cell(z, volume.shape[2])
+def _between(volume: np.ndarray, i: int, j: int, k: int, a: float, b: float, c: float) -> float:
+    """The volume on the way from a node to the next along each axis."""
+    i1 = np.uint64(i) + np.uint64(volume.shape[0] > 1)
+    j1 = np.uint64(j) + np.uint64(volume.shape[1] > 1)
+    k1 = np.uint64(k) + np.uint64(volume.shape[2] > 1)
     near = (1 - b) * ((1 - c) * volume[i, j, k] + c * volume[i, j, k1])
     near += b * ((1 - c) * volume[i, j1, k] + c * volume[i, j1, k1])
     far = (1 - b) * ((1 - c) * volume[i1, j, k] + c * volume[i1, j, k1])
     far += b * ((1 - c) * volume[i1, j1, k] + c * volume[i1, j1, k1])
     return (1 - a) * near + a * far
+
+
+@inlined
+def _trilinear(volume: np.ndarray, x: float, y: float, z: float) -> float:
+    """The volume at a fractional index."""
+    (i, a), (j, b) = _cell(x, volume.shape[0]), _cell(y, volume.shape[1])
+    k, c = _cell(z, volume.shape[2])
+    return _between(volume, i, j, k, a, b, c)
 
 
 @inlined
@@ -142,6 +156,8 @@ def _trace(
     source_mm: float,
     first: np.ndarray,
     depths: np.ndarray,
+    ways: np.ndarray,
+    nodes: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
@@ -159,15 +175,19 @@ def _trace(
             enter, leave = _inside(y, dy, power.shape[1], enter, leave)
             enter, leave = _inside(z, dz, power.shape[2], enter, leave)
             slant = np.sqrt(1 + (u * u + v * v) / source_mm**2)
+            origin = first[2]
+            for k in range(depths.shape[2]):  # apart from the look-ups, this vectorises
+                high = min(origin + np.int32(k) * STEP_MM, leave)
+                low = max(origin + np.int32(max(k - 1, 0)) * STEP_MM, enter)
+                w, ways[3, k] = (low + high) / 2 if high > low else 0.0, slant * (high - low)
+                nodes[0, k], ways[0, k] = _cell(x + w * dx, power.shape[0])
+                nodes[1, k], ways[1, k] = _cell(y + w * dy, power.shape[1])
+                nodes[2, k], ways[2, k] = _cell(z + w * dz, power.shape[2])
             depth = 0.0
-            depths[i, j, 0] = 0
-            for k in range(1, depths.shape[2]):
-                high = min(first[2] + k * STEP_MM, leave)
-                low = max(first[2] + (k - 1) * STEP_MM, enter)
-                if high > low:
-                    w = (low + high) / 2
-                    sample = _trilinear(power, x + w * dx, y + w * dy, z + w * dz)
-                    depth += slant * (high - low) * sample
+            for k in range(depths.shape[2]):
+                if ways[3, k] > 0:
+                    cell = nodes[0, k], nodes[1, k], nodes[2, k], ways[0, k], ways[1, k], ways[2, k]
+                    depth += ways[3, k] * _between(power, *cell)
                 depths[i, j, k] = depth
 
 

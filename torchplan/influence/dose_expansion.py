@@ -7,7 +7,7 @@ from torchplan.progress import Progress, silent
 from torchplan.uncertainty import Expansion
 
 SCREENING_GY = 0.01
-"""A voxel that stays below this dose in every screening scenario is taken as constant."""
+"""A voxel whose dose differs by less among the screening scenarios is taken as constant."""
 BLOCK_DOSES = 1 << 25
 PROJECTED_VOXELS = 8192
 
@@ -24,7 +24,7 @@ def expand_dose(
     if len(points_mm) == 0:
         return coefs
     screened = scenario_doses(engine, points_mm, expansion.screening_errors, weights)
-    live = np.flatnonzero(np.abs(screened).max(axis=0) >= SCREENING_GY)
+    live = np.flatnonzero(np.ptp(screened, axis=0) >= SCREENING_GY)
     coefs[:, 0] = screened.mean(axis=0)
     coefs[live, 0] = 0
     if len(live) == 0:

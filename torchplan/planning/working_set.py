@@ -31,13 +31,12 @@ class WorkingSet:
         for index, risk in enumerate(terms.risks):
             if len(live[index]):
                 groups.setdefault((risk.source, type(risk), risk.sign), []).append(index)
-        self.columns = columns
+        self.columns, self._weights = columns, weights.clone()
         self._parts = [
             terms.risks[group[0]].joined([(terms.risks[i], live[i]) for i in group])
             for group in groups.values()
         ]
         self.matrices: dict[Source, list[tuple[InfluenceMatrix, Tensor]]] = {}
-        self._offsets: Coefs = {}
         self.start: Coefs = {}
         self.points_mm: dict[Source, np.ndarray] = {}
         self._variance: InfluenceMatrix | None = None
@@ -78,15 +77,13 @@ class WorkingSet:
             self._variance = terms.variance.compact(chosen, columns, 1, mixes[:, :0, :0])
         exact = coefs[rows]
         folded = (mixes[rows] * exact[:, None, n_coefs:][..., : mixes.shape[2]]).sum(-1)
-        exact = self.start[source] = torch.cat([exact[:, :n_coefs], folded], 1)
+        self.start[source] = torch.cat([exact[:, :n_coefs], folded], 1)
         self.points_mm[source] = whole.points_mm[rows.cpu().numpy()]
-        self._offsets[source] = torch.zeros_like(exact)
-        self._offsets[source] = exact - self._coefs(source, weights)
 
-    def _coefs(self, source: Source, weights: Tensor) -> Tensor:
-        coefs = self._offsets[source]
+    def _coefs(self, source: Source, change: Tensor) -> Tensor:
+        coefs = self.start[source]
         for matrix, slope in self.matrices[source]:
-            product = matrix.product(weights)
+            product = matrix.product(change)
             if lacking := coefs.shape[1] - matrix.n_coefs:
                 product = nn.functional.pad(product, (0, lacking))
             coefs = coefs.addcmul(slope, product) if source.rbe else coefs + product
@@ -94,7 +91,8 @@ class WorkingSet:
 
     def doses(self, weights: Tensor, coefs: Coefs | None = None) -> Sequence[Tensor]:
         """Each term's doses, from the `weights` or from other `coefs` like those at the `start`."""
-        coefs = coefs or {source: self._coefs(source, weights) for source in self.matrices}
+        change = weights - self._weights
+        coefs = coefs or {source: self._coefs(source, change) for source in self.matrices}
         coefs = with_diagonal(coefs, self._variance, weights)
         values = [part.local(coefs[part.source].index_select(0, part.rows)) for part in self._parts]
         return torch.cat([*values, self._frozen]).index_select(0, self._wanted).split(self._sizes)
