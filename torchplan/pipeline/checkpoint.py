@@ -18,11 +18,11 @@ if TYPE_CHECKING:
     from torchplan.planning.planner import Planner
 
 _KIND, _VERSION = "torchplan-checkpoint", 3
-_SOLVING_PER_WRITING = 60
+_SOLVING_PER_WRITING, _LEAST_SECONDS = 60, 5
 
 
 class Checkpoint(Callback):
-    """Saves between rounds, as often as it can while taking a sixtieth of the time.
+    """Saves between rounds, every few seconds if that takes at most a sixtieth of the time.
 
     Earlier versions hold the state of another solver, so only their weights are taken up.
     """
@@ -85,7 +85,7 @@ class Checkpoint(Callback):
             "seconds": self.earlier_seconds + before - self._started,
         }
         write_tensor_file(self.path, _KIND, _VERSION, module.planner.state(), record)
-        self._due = before + _SOLVING_PER_WRITING * (time.monotonic() - before)
+        self._due = before + max(_SOLVING_PER_WRITING * (time.monotonic() - before), _LEAST_SECONDS)
 
 
 def _fingerprint(case: Case) -> str:

@@ -56,9 +56,14 @@ class Diagnostics:
         return role.is_limit and self.figures[role.index].pull < _GIVEN_UP * role.cost
 
     def overrun(self, role: Role) -> float:
-        """A limit's violation, in its tolerances."""
+        """A limit's violation in its tolerances, which is negative if it has slack."""
         tolerance_gy = self._tolerance_gy * role.unit_gy / self._terms.dose_scale_gy
-        return max(self.figures[role.index].excess_gy - role.bound_gy, 0.0) / tolerance_gy
+        return (self.figures[role.index].excess_gy - role.bound_gy) / tolerance_gy
+
+    def is_tight(self) -> bool:
+        """Complementary slackness: whether each goal that holds the plan back is at its limit."""
+        goals = (role for role in self._roles if role.term.spec.label and role.term.is_metric)
+        return all(self.overrun(role) >= -1 for role in goals if self.figures[role.index].pull)
 
     def residuals(self, gradient_scale: float, proximal: float = 0.0) -> Residuals:
         """`gradient_scale` is the one in use, and `proximal` the value of that term."""

@@ -183,7 +183,9 @@ class AugmentedLagrangian:
         factor = hessian_factor(working, merit, self.cast, penalty_scale * self.terms.dose_scale_gy)
         factor = factor.double() if penalty_scale < _STIFF else factor
         # The variables are scaled by their spots' doses, and so that the curvature is about one.
-        scale = 1 / (self._norms + _WEAKEST_SPOT * self._norms.sum() / self._norms.count_nonzero())
+        # Light spots take smaller steps, so that fewer of them run into their bound at once.
+        scale = 1 / (self._norms + _WEAKEST_SPOT * _mean_in_use(self._norms))
+        scale = scale * (1 + self.cast / scale / _mean_in_use(self.cast / scale)).sqrt()
         size = (factor.square().sum(0).sqrt() * scale).max().double()
         scale = scale / size.where(size > 0, 1)
 
@@ -261,3 +263,7 @@ class AugmentedLagrangian:
                 raise ValueError(f"the state's {name} does not fit this problem")
             own.copy_(state[name])
         self.optimizer.state[self.weights]["iterations"], self._coefs = iterations, None
+
+
+def _mean_in_use(values: Tensor) -> Tensor:
+    return (values.sum() / values.count_nonzero()).nan_to_num(1.0)

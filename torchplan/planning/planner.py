@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from torchplan.planning.problem import Problem
 
 _LAST_LOOK_TOLERANCES = 1.4  # for the refresh of every row with every sample, before a stop
+_MOST_EASINGS = 6  # stops that are put off because a goal is kept by more than it needs
 _SCALE_DECAY, _LEAST_SCALE = 0.5, 1e-4  # of the gradient's scale: in a round, and in all
 _CORRECT_EVERY = 4  # rounds
 _PRUNED = 0.03  # of the total weight, after the coarse stage: it saves memory
@@ -48,6 +49,7 @@ class SolverState:
     rounds: int = 0
     corrected: int = -1
     looked: float = -math.inf
+    easings: int = 0
     level: int = 0
     snapped: bool = False
     gradient_scale: float = 0.0
@@ -207,6 +209,8 @@ class Planner:
             settled = schedule.accepts(settled, before, now)
         if settled and schedule.is_final:
             holds = schedule.published or self._look().violation <= _LAST_LOOK_TOLERANCES
+            if holds and state.easings < _MOST_EASINGS and not self._last.is_tight():
+                holds, state.easings = False, state.easings + 1
             settled = not self._generate_constraints() and holds
 
         if settled:

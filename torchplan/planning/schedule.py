@@ -128,7 +128,7 @@ class Schedule:
             return True
         if len(state.merits) < self._window:
             return False
-        state.change = change = abs(state.merits[0] - state.merits[-1])
+        state.change = change = max(state.merits) - min(state.merits)
         is_close = now.gap <= _GAP_TOLERANCES * allowed
         is_last = self.is_final and not self.published and now.violation < _RESTORABLE_TOLERANCES
         if state.settled_merit is None:
@@ -138,7 +138,8 @@ class Schedule:
         if holds and is_close:
             return change <= allowed or self.is_restoring
         # A violation that comes and goes is the refresh's, and stiffer penalties would not cure it.
-        is_stuck = self.is_final and min(state.violations[-self._window :]) > 1
+        least = 1 if self.is_restoring or self.published else _RESTORABLE_TOLERANCES
+        is_stuck = self.is_final and min(state.violations[-self._window :]) > least
         calm = max(_CALM_TOLERANCES * allowed, _CALM_GAP * now.gap * self.is_final)
         if (is_stuck or not is_close) and change <= calm:
             state.penalty_scale = max(_SCALE_STEP * state.penalty_scale, _LEAST_SCALE)
