@@ -28,6 +28,8 @@ HEURISTICS = {
     "dropping columns": {"planning.lagrangian._SHRINKING": 0},
     "clusters": {"planning.curvature._FEWEST": 1, "planning.curvature._MOST": 1},
     "scaled weights": {"planning.lagrangian._WEAKEST_SPOT": 1e6},
+    "small steps for light spots": {"planning.lagrangian._WEIGHT_POWER": 0},
+    "easing": {"planning.planner._MOST_EASINGS": 0},
     "caution": {"planning.lagrangian._CAUTION": 0},
     "margins that follow the moves": {"planning.lagrangian._MARGIN_MOVES": 0},
     "noise in the scale": {"planning.diagnostics._METRIC_NOISE": 0},

@@ -119,6 +119,22 @@ def the_units_of_single_spots_hardly_matter():
     return scale[24] > 2 * scale[25]
 
 
+def a_heavy_spot_takes_larger_steps_than_its_neighbour():
+    planner = toy_problem(BASE).planner(1 + 20 * torch.eye(50)[24])
+    planner.step()
+    scale = planner.optimizer.param_groups[0]["scale"]
+    return scale[24] > 2 * scale[25]
+
+
+def a_goal_that_is_kept_by_too_much_puts_off_the_stop():
+    def iterations(tight):
+        problem = toy_problem([], goals=[Goal("CTV", "D95%", "nominal", 56, False)])
+        with patch("torchplan.planning.diagnostics.Diagnostics.is_tight", return_value=tight):
+            return problem.solve().iterations
+
+    return iterations(tight=False) > iterations(tight=True)
+
+
 def a_round_that_gains_less_than_foreseen_shortens_the_next():
     def move(shortfall):
         planner = toy_problem(BASE).planner()
@@ -177,6 +193,8 @@ CHECKS = {
     "slow fall of the gradient's scale": the_scale_outlasts_a_round_that_meets_every_objective,
     "clusters": few_iterations_come_near_the_optimum,
     "scaled weights": the_units_of_single_spots_hardly_matter,
+    "small steps for light spots": a_heavy_spot_takes_larger_steps_than_its_neighbour,
+    "easing": a_goal_that_is_kept_by_too_much_puts_off_the_stop,
     "caution": a_round_that_gains_less_than_foreseen_shortens_the_next,
     "tighter metrics": a_metric_is_held_tighter_than_each_voxel,
     "slow shares beyond the rank": voxels_past_the_rank_keep_a_share_of_the_gradient,

@@ -51,7 +51,8 @@ class Mimicking(Problem):
         targets, self.index = case.target_mask(), len(case.objectives)
         self.voxels = np.flatnonzero(body := case.patient.body() | targets)
         self.volume = len(self.voxels) / int(targets.sum())  # in that of the targets
-        spec, shares = TermSpec("overdose", _NAME, 0, weight=1), np.ones(len(self.voxels))
+        coarse, shares = max(self.n_spots, case.sampling.max_voxels), np.ones(len(self.voxels))
+        spec = TermSpec("overdose", _NAME, 0, weight=1, max_voxels=coarse)
         mimic = Placement(spec, _NOMINAL, self.voxels, shares / len(shares), 0.0)
         placements.insert(self.index, mimic)
         self.layout = replace(problem.layout, placements=placements)

@@ -1,5 +1,6 @@
 """The terms' state at the last refresh: as residuals for the schedule, and for people."""
 
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
@@ -60,10 +61,10 @@ class Diagnostics:
         tolerance_gy = self._tolerance_gy * role.unit_gy / self._terms.dose_scale_gy
         return (self.figures[role.index].excess_gy - role.bound_gy) / tolerance_gy
 
-    def is_tight(self) -> bool:
-        """Complementary slackness: whether each goal that holds the plan back is at its limit."""
-        goals = (role for role in self._roles if role.term.spec.label and role.term.is_metric)
-        return all(self.overrun(role) >= -1 for role in goals if self.figures[role.index].pull)
+    def is_tight(self, labels: Container[str]) -> bool:
+        """Complementary slackness: whether each of these terms that pulls is at its limit."""
+        chosen = (role for role in self._roles if role.term.spec.label in labels)
+        return all(self.overrun(role) >= -1 for role in chosen if self.figures[role.index].pull)
 
     def residuals(self, gradient_scale: float, proximal: float = 0.0) -> Residuals:
         """`gradient_scale` is the one in use, and `proximal` the value of that term."""

@@ -21,7 +21,7 @@ from torchplan.terms.term_set import Coefs, TermSet, with_diagonal
 _CANDIDATES = 0.35  # beside the spots in use, this share more are columns of partial influence,
 _LEAST_COLUMNS, _FEWEST_COLUMNS = 0.2, 1000  # which are at least this share and number of spots
 _ASKING, _SHRINKING = 0.3, 0.7  # of the gradient of the spots in use; of the columns
-_WEAKEST_SPOT = 0.2  # of the mean, in the scaling of the weights
+_WEAKEST_SPOT, _WEIGHT_POWER = 0.2, 0.5  # in the scaling of the weights; the first of the mean
 _CAUTION = 0.7  # of the curvature that a round's model lacked
 _STIFF = 0.3  # below this scale of the penalties, float32 cannot hold the Hessian
 _FIRST_MOVE = 6.0
@@ -185,7 +185,7 @@ class AugmentedLagrangian:
         # The variables are scaled by their spots' doses, and so that the curvature is about one.
         # Light spots take smaller steps, so that fewer of them run into their bound at once.
         scale = 1 / (self._norms + _WEAKEST_SPOT * _mean_in_use(self._norms))
-        scale = scale * (1 + self.cast / scale / _mean_in_use(self.cast / scale)).sqrt()
+        scale = scale * (1 + self.cast / scale / _mean_in_use(self.cast / scale)) ** _WEIGHT_POWER
         size = (factor.square().sum(0).sqrt() * scale).max().double()
         scale = scale / size.where(size > 0, 1)
 

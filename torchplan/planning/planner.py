@@ -15,6 +15,7 @@ from torchplan.influence.partial import Partial
 from torchplan.planning.conflicts import conflict_notes
 from torchplan.planning.constraint_generation import missing_voxels
 from torchplan.planning.diagnostics import Diagnostics, sampled_dvh, structure_percentiles
+from torchplan.planning.goal_terms import goal_label
 from torchplan.planning.lagrangian import AugmentedLagrangian
 from torchplan.planning.penalties import Merit, Proximal
 from torchplan.planning.results import Plan, Round, Status
@@ -209,7 +210,8 @@ class Planner:
             settled = schedule.accepts(settled, before, now)
         if settled and schedule.is_final:
             holds = schedule.published or self._look().violation <= _LAST_LOOK_TOLERANCES
-            if holds and state.easings < _MOST_EASINGS and not self._last.is_tight():
+            goals = {*map(goal_label, self._case.goals)}
+            if holds and state.easings < _MOST_EASINGS and not self._last.is_tight(goals):
                 holds, state.easings = False, state.easings + 1
             settled = not self._generate_constraints() and holds
 

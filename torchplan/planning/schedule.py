@@ -28,7 +28,7 @@ class Stage(NamedTuple):
     tolerance: float
 
 
-STAGES = (Stage("spread only", 0.03), Stage("few samples", 0.008), Stage("final", 0.0))
+STAGES = (Stage("spread only", 0.04), Stage("few samples", 0.008), Stage("final", 0.0))
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,9 @@ class Schedule:
     def weights_settled(self, now: Residuals) -> bool:
         """Record a round, and say whether the objective is steady and the constraints hold."""
         state, allowed = self.state, self.tolerance * now.scale
-        state.merits = [*state.merits, now.merit][-self._window :]
+        # Early multipliers are poor, and may put the Lagrangian far below the objective.
+        merit = now.merit if self.is_final else max(now.merit, now.objective)
+        state.merits = [*state.merits, merit][-self._window :]
         state.violations = [*state.violations, now.violation][-2 * _TREND_ROUNDS :]
         holds = now.violation <= self.tolerance / self.settings.tolerance
         if holds and now.objective == 0:

@@ -83,6 +83,7 @@ class Layout:
             # A user's function may count on the voxels that it is given.
             if placement.keys[0] >= 0 and not isinstance(placement.spec.metric, Function):
                 count = max(int(len(placement.keys) / factor), _FEWEST_THINNED)
+                count = min(count, placement.spec.max_voxels or count)
                 mask = patient.mask(str(placement.spec.structure))
                 if count < len(placement.keys):
                     keys, fractions = sample_voxels(mask, patient.grid, count)
