@@ -5,7 +5,11 @@ import torch
 from tests.test_percentiles import BASIS, hard_coefs
 from torchplan.anatomy.dvh import Metric
 from torchplan.influence import low_rank, metric_samples
-from torchplan.influence.metric_samples import portable_metric, sample_metrics, sampled_metric
+from torchplan.influence.metric_samples import portable_metric, sample_metrics, sampled_metrics
+
+
+def sampled_metric(coefs, basis, metric, voxel_cc):
+    return sampled_metrics(coefs, basis, [Metric.parse("D90%"), metric], voxel_cc)[1]
 
 
 @pytest.mark.parametrize("function", [sampled_metric, portable_metric])

@@ -16,6 +16,7 @@ from torchplan.dose.rays import BeamView, matter_corners_mm
 from torchplan.dose.spot_settings import SpotSettings
 from torchplan.dose.stopping_power import HuTable
 from torchplan.errors import InputError
+from torchplan.threads import map_threads
 
 _SAMPLES_PER_CELL = 2.0  # target points per spot spacing, along each axis
 
@@ -142,12 +143,14 @@ def _beam_spots(
     steps = np.array([settings.layer_spacing_mm, settings.spacing_mm, settings.spacing_mm])
     fine = steps / (2 * np.floor(steps / 2.5) + 1)
     place = np.ascontiguousarray(located[:, :3].T, np.float64)
-    marked = []
-    for error in np.unique(errors, axis=0):
+
+    def mark(error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, y, travel = place + (view.axes @ error[:3])[:, None]
         zoom = 1 + travel / view.source_distance_mm
         cells = np.array([depth * (1 + error[3]), y / zoom, x / zoom]) / fine[:, None]
-        marked.append(_marked(np.rint(cells, out=cells)))
+        return _marked(np.rint(cells, out=cells))
+
+    marked = map_threads(mark, [*np.unique(errors, axis=0)])
     margin = np.ceil(settings.margin_mm / fine).astype(int)
     low = np.min([first for first, _ in marked], axis=0) - margin
     high = np.max([first + seen.shape for first, seen in marked], axis=0) + margin

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchplan.errors import InputError
 from torchplan.evaluate.plan_dose import PlanDose
+from torchplan.threads import map_threads
 
 _BLOCK_DOSES = 1 << 22
 
@@ -36,13 +37,15 @@ def dvh_band(
         raise InputError("A band needs percents from 0 to 100, and one course or more.")
     levels = np.where(levels > 0, levels, -np.inf)  # the expansion dips below zero; dose does not
     voxels, basis = dose.patient.voxels(structure), dose.basis[:courses]
-    below = np.zeros((len(basis), len(levels)), dtype=np.int64)
     step = max(_BLOCK_DOSES // len(basis), 1)
-    for start in range(0, len(voxels), step):
-        coefs = dose.coefs_at(voxels[start : start + step])
+
+    def count_below(coefs: np.ndarray) -> np.ndarray:
         moving = coefs[:, 1:].any(axis=1)
         doses = basis @ coefs[moving].T
         doses.sort(axis=1)
-        below += np.searchsorted(np.sort(coefs[~moving, 0]), levels)
-        below += [row.searchsorted(levels) for row in doses]
+        constant = np.searchsorted(np.sort(coefs[~moving, 0]), levels)
+        return constant + np.array([row.searchsorted(levels) for row in doses])
+
+    blocks = np.split(dose.coefs(structure), range(step, len(voxels), step))
+    below = sum(map_threads(count_below, blocks))
     return torch.from_numpy(np.percentile(100 * (1 - below / len(voxels)), percents, axis=0))

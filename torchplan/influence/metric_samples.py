@@ -20,7 +20,7 @@ from torchplan.influence.bracket_select import Columns
 from torchplan.influence.low_rank import Factor, factors
 from torchplan.threads import map_threads, single_threaded_blas
 
-TILE_SAMPLES, TILE_DOSES = 1024, 1 << 22
+TILE_SAMPLES, TILE_DOSES = 1024, 1 << 23
 """A tile is halved until it has at most so many samples or doses."""
 BOUND_DIRECTIONS = 8
 """Principal directions of a tile that are bounded one by one; a norm bounds the rest."""
@@ -85,17 +85,19 @@ def sample_metrics(
     return values
 
 
-def sampled_metric(coefs: Tensor, basis: Tensor, metric: DoseMetric, voxel_cc: float) -> Tensor:
-    """One metric [S] of the doses `basis [S, K] @ coefs [n, K].T`, like `coefs` and beside them."""
+def sampled_metrics(
+    coefs: Tensor, basis: Tensor, metrics: Sequence[DoseMetric], voxel_cc: float
+) -> Tensor:
+    """`sample_metrics` of tensors, like `coefs` and beside them."""
     if not coefs.is_cpu:
-        return portable_metric(coefs, basis, metric, voxel_cc)
-    values = sample_metrics(coefs.detach().numpy(), basis.numpy(), [metric], voxel_cc)
-    return torch.from_numpy(values[0]).to(coefs.dtype)
+        return torch.stack([portable_metric(coefs, basis, one, voxel_cc) for one in metrics])
+    values = sample_metrics(coefs.detach().numpy(), basis.numpy(), metrics, voxel_cc)
+    return torch.from_numpy(values).to(coefs.dtype)
 
 
 @torch.no_grad()
 def portable_metric(coefs: Tensor, basis: Tensor, metric: DoseMetric, voxel_cc: float) -> Tensor:
-    """`sampled_metric` in plain torch."""
+    """One row [S] of `sample_metrics`, in plain torch."""
     n, basis = len(coefs), basis.to(coefs)
     if isinstance(metric, Metric) and metric.kind == "mean":
         return basis @ coefs.mean(dim=0)

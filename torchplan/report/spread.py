@@ -9,6 +9,7 @@ from scipy import ndimage
 from torchplan.dose import scenario_doses
 from torchplan.evaluate import PlanDose
 from torchplan.influence.percentiles import voxel_percentiles
+from torchplan.threads import map_threads
 from torchplan.uncertainty import Expansion
 
 COURSES = 1024
@@ -84,6 +85,9 @@ def percentile_maps(
 def chance_beyond(dose: PlanDose, voxels: np.ndarray, level_gy: float, upper: bool) -> np.ndarray:
     """The percentage [n] of courses that give each voxel more (`upper`) or less than a level."""
     basis, beyond = dose.basis[:COURSES], np.greater if upper else np.less
-    doses = (np.maximum(basis @ dose.coefs_at(part).T, 0) for part in _blocks(voxels, 2048))
-    counts = [beyond(block, level_gy).sum(axis=0, dtype=np.int16) for block in doses]
+
+    def count(coefs: np.ndarray) -> np.ndarray:
+        return beyond(np.maximum(basis @ coefs.T, 0), level_gy).sum(axis=0, dtype=np.int16)
+
+    counts = map_threads(count, [*_blocks(dose.coefs_at(voxels), 512)])
     return np.concatenate(counts) * (100 / len(basis))

@@ -6,6 +6,7 @@ percentile's gradient, and `bias` gives it the percentile's value.
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchplan.anatomy.dvh import Metric
 from torchplan.anatomy.metric import DoseMetric
 from torchplan.errors import InputError
-from torchplan.influence.metric_samples import sampled_metric
+from torchplan.influence.metric_samples import sampled_metrics
 from torchplan.terms.risk import RiskMeasure
 from torchplan.terms.spec import TermSpec
 from torchplan.terms.term import Term
@@ -84,9 +85,11 @@ class MetricTerm(Term):
         """How much each voxel counts [..., n] in the metric's `values` [..., 1]."""
         return (self._slopes(doses).abs() + 1e-20).log().log_softmax(-1)
 
-    def sample(self, coefs: Tensor, basis: Tensor) -> Tensor:
-        """The metric [S] of the coefficients [n, K] in each scenario of the basis [S, K]."""
-        return sampled_metric(coefs, basis, self.metric, self._voxel_cc) / self.scale
+    @staticmethod
+    def sample(terms: Sequence["MetricTerm"], coefs: Tensor, basis: Tensor) -> Tensor:
+        """The metrics [T, S] of terms on the same coefficients [n, K], in the basis [S, K]."""
+        values = sampled_metrics(coefs, basis, [term.metric for term in terms], terms[0]._voxel_cc)
+        return torch.stack([own / term.scale for term, own in zip(terms, values, strict=True)])
 
     def compare(self, coefs: Tensor, own: Tensor, risk: RiskMeasure, basis: Tensor) -> None:
         """Set `unsampled` from the coefficients [m, K] of all voxels, and the term's `own` [n]."""
@@ -95,7 +98,7 @@ class MetricTerm(Term):
             voxel_cc = self._voxel_cc * len(own) / len(rows)
             if self.spec.at.kind != "percentile":
                 return self.metric(risk(rows), rows.new_full((len(rows),), voxel_cc))
-            samples = sampled_metric(rows, basis, self.metric, voxel_cc)
+            (samples,) = sampled_metrics(rows, basis, [self.metric], voxel_cc)
             return samples.quantile(self.spec.at.percent / 100)
 
         self.unsampled.fill_(float(reading(coefs) - reading(coefs[own])) / self.scale)

@@ -49,17 +49,24 @@ class Sampler:
             own, value.view(own.shape[:-1]), gradient if self.gradients else None, self.damping
         )
 
-    def fit_metric(self, term: MetricTerm, risk: Percentile, own: Tensor, whole: Tensor) -> None:
-        """Fit a metric at a percentile, and the risk measure that it alone uses.
+    def fit_metrics(self, terms: dict[MetricTerm, Percentile], own: Tensor, whole: Tensor) -> None:
+        """Fit metrics of the same voxels at percentiles, and the risk measure that each alone uses.
 
         A thorough fit notes what the usual samples miss. That keeps the solver from fitting the
         samples that it sees in every other round.
         """
+        basis = self.basis if self.thorough else self.basis[: max(map(self._usual, terms.values()))]
+        plans = whole.reshape(-1, *whole.shape[-2:])
+        values = torch.stack([MetricTerm.sample([*terms], coefs, basis) for coefs in plans], 1)
+        for (term, risk), samples in zip(terms.items(), values, strict=True):
+            self._fit_metric(term, risk, own, whole, samples)
+
+    def _fit_metric(
+        self, term: MetricTerm, risk: Percentile, own: Tensor, whole: Tensor, values: Tensor
+    ) -> None:
         if own.ndim == 2:
             term.carry(risk(own))
-        usual, plans = self._usual(risk), whole.reshape(-1, *whole.shape[-2:]).unbind()
-        samples = self.basis if self.thorough else self.basis[:usual]
-        values = torch.stack([term.sample(coefs, samples) for coefs in plans])
+        usual = self._usual(risk)
         value, log_shares = values[:, :usual].quantile(risk.percent / 100, dim=-1), None
         if self.thorough:
             term.unseen = (values.quantile(risk.percent / 100, dim=-1) - value).mean(0, True)

@@ -87,5 +87,5 @@ def _sample(term: MetricTerm, coefs: Tensor, basis: Tensor) -> tuple[Tensor]:
         coefs.new_empty(*coefs.shape[:-2], basis.shape[-2]),
     )
     for place in np.ndindex(*coefs.shape[:-2]):
-        values[place] = term.sample(coefs[place].nan_to_num(0, 0, 0), basis)
+        values[place] = MetricTerm.sample([term], coefs[place].nan_to_num(0, 0, 0), basis)[0]
     return (values,)

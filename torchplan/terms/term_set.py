@@ -3,7 +3,7 @@
 import copy
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -135,18 +135,24 @@ class TermSet(nn.Module):
         """
         full = {source: rows.coefs(weights) for source, rows in self.rows.items()}
         coefs = with_diagonal(full, self.variance, weights)
-        owners = dict(zip(self.risk_of, self.terms, strict=True))
-        for index, risk in enumerate(self.risks):
-            own, owner = coefs[risk.source].index_select(-2, risk.rows), owners[index]
+        owners = dict(zip(self.risk_of, zip(self.terms, self.placements, strict=True), strict=True))
+        alike: dict[Hashable, dict[Any, Any]] = {}  # metrics of one dose share samples
+        for index, (term, placement) in sorted(owners.items()):
+            is_sampled = term.is_metric and term.spec.at.kind == "percentile" and basis is not None
+            key = (placement.source, placement.keys.tobytes(), placement.volume_cc)
+            alike.setdefault(key if is_sampled else index, {})[term] = self.risks[index]
+        for key, readers in alike.items():
+            risk, *_ = readers.values()
+            own = coefs[risk.source].index_select(-2, risk.rows)
             if not isinstance(risk, Percentile) or basis is None:
                 risk.refresh(own.reshape(-1, *own.shape[-2:]).mean(0) if own.ndim > 2 else own)
                 continue
             sampler = Sampler(basis, damping, fine and self.spread == "sampled", fine, thorough)
             whole = own if self.variance is None else full[risk.source][..., risk.rows, :]
-            if isinstance(owner, MetricTerm):
-                sampler.fit_metric(owner, risk, own, whole)
+            if isinstance(key, int):
+                sampler.fit_voxels(risk, own, whole, near[key] if near else None)
             else:
-                sampler.fit_voxels(risk, own, whole, near[index] if near else None)
+                sampler.fit_metrics(readers, own, whole)
         for term, doses in zip(self.terms, self.doses, strict=True):
             if weights.ndim == 1 and term.spec.at.kind != "percentile":
                 term.refresh(doses, damping)
