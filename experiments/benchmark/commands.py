@@ -35,6 +35,12 @@ def plan(options, name, config, overrides=(), tree=ROOT):
     return run(options, name, ["run", config, *(QUICK if options.quick else ()), *overrides], tree)
 
 
+def middle(runs):
+    """Of several runs' figures, those of the median wall time, and all the times."""
+    runs = sorted(runs, key=lambda figures: figures["wall_s"])
+    return runs[len(runs) // 2] | {"all_wall_s": [figures["wall_s"] for figures in runs]}
+
+
 def fault(figures):
     return "" if figures["status"] == "converged" else figures["status"]
 

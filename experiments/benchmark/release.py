@@ -3,7 +3,7 @@
 import subprocess
 import tarfile
 
-from experiments.benchmark.commands import QUICK, ROOT, fault, limit_row, plan, run
+from experiments.benchmark.commands import QUICK, ROOT, fault, limit_row, middle, plan, run
 from experiments.benchmark.measure import Row, speed_up
 
 RELEASE = "d3818d2"
@@ -24,12 +24,18 @@ def checked_out(options):
 def rows(options):
     tree = checked_out(options)
     # Objectives compare only on the same pencil beam.
-    cases = [("paper-scale", options.config, ["engine.model=1"], 3)]
+    cases = [("paper-scale", options.config, ["engine.model=1"], 3, 1)]
     if options.data:
-        cases.append(("pt_11-weighted", options.data / "pt_11-weighted.yaml", [], 1.5))
-    for name, config, overrides, most_gb in cases:
-        old = plan(options, f"{name}-release", config, tree=tree)
-        new = plan(options, name, config, overrides)
+        cases.append(("pt_11-weighted", options.data / "pt_11-weighted.yaml", [], 1.5, 3))
+    for name, config, overrides, most_gb, repeats in cases:
+        turns = [
+            (
+                plan(options, f"{name}-release", config, tree=tree),
+                plan(options, name, config, overrides),
+            )
+            for _ in range(1 if options.quick else repeats)
+        ]
+        old, new = map(middle, zip(*turns, strict=True))
         details = {"ours": new, "release": old}
         yield speed_up(name, RELEASE, new["wall_s"], old["wall_s"], 3, fault(new), details)
         yield limit_row(name, new, "peak_memory_gb", "GB", most_gb)

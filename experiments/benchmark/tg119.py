@@ -7,7 +7,7 @@ import numpy as np
 import yaml
 
 import torchplan as tp
-from experiments.benchmark.commands import fault, run
+from experiments.benchmark.commands import fault, middle, run
 from experiments.benchmark.measure import speed_up, timed
 from experiments.tg119_pyradplan import PeerPlan, time_influence
 from torchplan.influence.settings import SamplingSettings
@@ -78,7 +78,8 @@ def nominal_row(peer, name):
     matrix, goal = peer.matrix(), peer.result["objective"]
     case = nominal_case(peer, matrix)
     optimise(case, np.inf)  # compiles the kernels
-    seconds, (weights, iterations) = timed(lambda: optimise(case, goal))
+    runs = sorted((timed(lambda: optimise(case, goal)) for _ in range(3)), key=lambda run: run[0])
+    seconds, (weights, iterations) = runs[1]
     reached = peer_objective(peer, matrix @ weights)
     details = {"objective": reached, "baseline_objective": goal, "iterations": iterations}
     details["baseline_iterations"] = peer.result["iterations"]
@@ -115,7 +116,8 @@ def plan_config(peer, grid_mm, spot_mm):
 def plan_row(peer, name, options, grid_mm, spot_mm):
     config = options.out / "tg119.yaml"
     config.write_text(yaml.safe_dump(plan_config(peer, grid_mm, spot_mm), sort_keys=False))
-    ours, theirs = run(options, "tg119", ["run", config]), peer.result["seconds"]["total"]
+    ours = middle(run(options, "tg119", ["run", config]) for _ in range(1 if options.quick else 3))
+    theirs = peer.result["seconds"]["total"]
     work = f"Whole probabilistic plan, cold, {ours['n_spots']:,} spots"
     against = f"{name}, whole nominal plan, {peer.result['n_spots']:,} spots"
     return speed_up(work, against, ours["wall_s"], theirs, 5, fault(ours), ours)

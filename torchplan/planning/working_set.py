@@ -43,15 +43,15 @@ class WorkingSet:
         for source in dict.fromkeys(part.source for part in self._parts):
             self._compact(terms, source, columns, weights, coefs[source])
 
-        # Each term's doses are gathered from the live values, followed by the frozen ones.
-        self._frozen = torch.cat([risk.value for risk in terms.risks])
-        starts = torch.tensor([0, *(len(risk.rows) for risk in terms.risks)]).cumsum(0).tolist()
+        # The terms' doses stay frozen, but for the places that take a live value.
+        starts = np.cumsum([0, *(len(risk.rows) for risk in terms.risks)]).tolist()
         slots = [live[0][:0], *(live[i] + starts[i] for group in groups.values() for i in group)]
-        count = sum(map(len, slots))
-        moved = torch.arange(count, count + len(self._frozen), device=columns.device)
-        moved[torch.cat(slots)] = torch.arange(count, device=columns.device)
+        origin = live[0].new_full((starts[-1],), -1)
+        origin[torch.cat(slots)] = torch.arange(sum(map(len, slots)), device=columns.device)
         wanted = [t.places + starts[i] for t, i in zip(terms.terms, terms.risk_of, strict=True)]
-        self._wanted, self._sizes = moved[torch.cat(wanted)], [len(places) for places in wanted]
+        origin, self._sizes = origin[torch.cat(wanted)], [len(places) for places in wanted]
+        self._frozen, self._places = torch.cat(terms.doses), (origin >= 0).nonzero()[:, 0]
+        self._origins = origin[self._places]
 
     def _compact(
         self, terms: TermSet, source: Source, columns: Tensor, weights: Tensor, coefs: Tensor
@@ -78,7 +78,7 @@ class WorkingSet:
         exact = coefs[rows]
         folded = (mixes[rows] * exact[:, None, n_coefs:][..., : mixes.shape[2]]).sum(-1)
         self.start[source] = torch.cat([exact[:, :n_coefs], folded], 1)
-        self.points_mm[source] = whole.points_mm[rows.cpu().numpy()]
+        self.points_mm[source] = whole.grid.points_mm(whole.keys[rows.cpu().numpy()].clip(0))
 
     def _coefs(self, source: Source, change: Tensor) -> Tensor:
         coefs = self.start[source]
@@ -95,7 +95,8 @@ class WorkingSet:
         coefs = coefs or {source: self._coefs(source, change) for source in self.matrices}
         coefs = with_diagonal(coefs, self._variance, weights)
         values = [part.local(coefs[part.source].index_select(0, part.rows)) for part in self._parts]
-        return torch.cat([*values, self._frozen]).index_select(0, self._wanted).split(self._sizes)
+        moved = torch.cat([*values, self._frozen[:0]]).index_select(0, self._origins)
+        return self._frozen.index_copy(0, self._places, moved).split(self._sizes)
 
 
 def _fold(part: RiskMeasure, n_rows: int, n_coefs: int) -> Tensor:

@@ -46,8 +46,7 @@ class Rows:
         runs = np.split(self.keys, np.flatnonzero(np.diff(self.keys < 0)) + 1)
         for own in self._builders(builder):
             self.matrices.append(reduce(add, (self._matrix(own, run, progress) for run in runs)))
-        self.points_mm = builder.grid.points_mm(self.keys.clip(0))
-        projection = builder.recipe(self.source.kind).projection
+        self.grid, projection = builder.grid, builder.recipe(self.source.kind).projection
         self.size, self._fractions = len(projection), builder.expansion.model.fractions
         if partial and not self.residuals:
             self.residuals = [torch.zeros(len(self.keys), self.size).float() for _ in self.matrices]
@@ -61,7 +60,6 @@ class Rows:
         pairs = zip(self.matrices, self._builders(builder), strict=True)
         self.matrices = [old + self._matrix(own, voxels, store=False) for old, own in pairs]
         self.keys = np.append(self.keys, voxels)
-        self.points_mm = builder.grid.points_mm(self.keys.clip(0))
         self.residuals = [pad(old, (0, 0, 0, len(voxels))) for old in self.residuals]
 
     def _builders(self, builder: Builder) -> list[Builder]:
