@@ -60,6 +60,21 @@ def test_gradients_match_finite_differences(objective, constraint):
     assert_gradients_match(PlanLayer(toy_problem((*OBJECTIVES, objective), (constraint,))))
 
 
+def test_iterating_on_a_sample_of_the_body_gives_the_plan_of_all_its_voxels(monkeypatch):
+    monkeypatch.setattr("torchplan.nn.solution._MOST_POLISHED", 0)
+    settings = {"solver": SolverSettings(samples=2048, tolerance=1e-5)}
+    problem = toy_problem(OBJECTIVES, (), sampling=SamplingSettings(max_voxels=60), **settings)
+    reference = REFERENCE + 5 * torch.rand(GRID.shape, generator=torch.Generator().manual_seed(0))
+    doses = []
+    for most in (4, 1):
+        monkeypatch.setattr("torchplan.nn.mimicking._MOST_THINNING", most)
+        layer = PlanLayer(problem)
+        doses.append(problem.nominal_dose(layer(reference)))
+        frozen = layer.solutions[0]._frozen
+        assert frozen._mimic(frozen.inputs).stand_in().fractions.all() == (most == 1)
+    assert np.abs(doses[0] - doses[1]).max() < 0.05
+
+
 @pytest.mark.slow
 def test_the_least_weight_is_kept_and_differentiated():
     layer = PlanLayer(toy_problem(min_weight=12.0))

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchplan.anatomy.sampling import dither
 from torchplan.influence.partial import Partial
 from torchplan.planning.penalties import Merit, Proximal
 from torchplan.planning.planner import Planner
@@ -22,6 +23,7 @@ from torchplan.terms.spec import TermSpec
 from torchplan.terms.term_set import TermSet
 
 _NOMINAL, _NAME = Source("nominal"), "Mimicked body"
+_MOST_THINNING = 4
 _WEAKEST_SPOT = 1e-3  # of the mean: the least dose that the ridge counts for a spot
 
 
@@ -85,7 +87,15 @@ class Mimicking(Problem):
         held, placement = terms.terms[self.index], terms.placements[self.index]
         chosen = torch.from_numpy(np.searchsorted(self.voxels, placement.keys))
         shares = self.volume * torch.from_numpy(placement.fractions)
-        return functools.partial(_mimic, held.spec, held.places, chosen, shares)
+        # The iterations see all voxels of the targets, and a sample of a large rest.
+        far, draws = (
+            ~self.case.target_mask().ravel()[placement.keys],
+            dither(placement.keys, self.grid),
+        )
+        step = np.clip(far.sum() // self.case.sampling.max_voxels, 1, _MOST_THINNING)
+        counts = np.where(far, step * (draws <= np.quantile(draws, 1 / step)), 1)
+        fixed = held.spec, held.places, chosen, shares, torch.from_numpy(counts)
+        return functools.partial(_mimic, *fixed)
 
     def term_set(self, partial: Partial | None) -> TermSet:
         terms, inputs = super().term_set(partial), self.inputs
@@ -97,8 +107,10 @@ class Mimicking(Problem):
         return terms
 
 
-def _mimic(spec: TermSpec, places: Tensor, chosen: Tensor, shares: Tensor, inputs: Inputs) -> Mimic:
-    return Mimic(spec, places, inputs.reference[chosen], shares * inputs.importance[chosen])
+def _mimic(
+    spec: TermSpec, places: Tensor, chosen: Tensor, shares: Tensor, counts: Tensor, inputs: Inputs
+) -> Mimic:
+    return Mimic(spec, places, inputs.reference[chosen], shares * inputs.importance[chosen], counts)
 
 
 class MimickingPlanner(Planner):

@@ -5,6 +5,7 @@ Algorithm 17.4), with a fixed number of inner iterations.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -130,6 +131,19 @@ class AugmentedLagrangian:
             gradient = gradient + terms.rows[source].adjoint(self.cast, own, builder)
         return gradient
 
+    def _stand_in(self, merit: Merit) -> Merit:
+        """The merit with the terms' stand-ins, tilted so that it keeps its value and its gradient
+        here, as in variance reduction (Johnson and Zhang, NIPS 2013)."""
+        roles = [replace(role, term=role.term.stand_in()) for role in merit.roles]
+        pairs = [pair for pair in zip(merit.roles, roles, strict=True) if pair[0] != pair[1]]
+        if not pairs:
+            return merit
+        lack = Merit([r for old, new in pairs for r in (old, replace(new, weight=-new.cost))], {})
+        local, start = Merit(roles, merit.penalties, merit.proximal), self.cast.clone()
+        value, gradient = lack(self.terms.doses, start), self.gradient(lack)
+        local.tilt = lambda weights: value + gradient @ (weights - start)
+        return local
+
     def working_set(self, merit: Merit) -> WorkingSet:
         """Its spots are those in use, and those that want to be."""
         terms, gradient, weights = self.terms, self.gradient(merit), self.weights.detach()
@@ -179,7 +193,7 @@ class AugmentedLagrangian:
 
         Returns each risk measure's places that ended near a limit.
         """
-        working = self.working_set(merit)
+        working = self.working_set(merit := self._stand_in(merit))
         factor = hessian_factor(working, merit, self.cast, penalty_scale * self.terms.dose_scale_gy)
         factor = factor.double() if penalty_scale < _STIFF else factor
         # The variables are scaled by their spots' doses, and so that the curvature is about one.

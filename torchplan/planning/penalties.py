@@ -1,7 +1,7 @@
 """How terms enter the smooth function that L-BFGS descends."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -60,6 +60,7 @@ class Merit:
         self, roles: Sequence[Role], penalties: dict[int, Penalty], proximal: Proximal | None = None
     ) -> None:
         self.roles, self.penalties, self.proximal = roles, penalties, proximal
+        self.tilt: Callable[[Tensor], Tensor] | None = None  # a linear function of the weights
         self._smooth = [role for role in roles if role.is_smooth]
         self._penalised = [role for role in roles if not role.is_smooth]
         self._sum = PenaltySum([penalties[r.index] for r in self._penalised]) if penalties else None
@@ -69,8 +70,7 @@ class Merit:
         parts = [role.cost * role.term(doses[role.index]) for role in self._smooth]
         if self._sum:
             parts.append(self._sum([r.term.local_excess(doses[r.index]) for r in self._penalised]))
-        if self.proximal:
-            parts.append(self.proximal(weights))
+        parts += [own(weights) for own in (self.proximal, self.tilt) if own]
         return torch.stack(parts).sum()
 
     def slack(self, role: Role, doses: Tensor) -> Tensor:

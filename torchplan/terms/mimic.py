@@ -7,18 +7,30 @@ from torchplan.terms.term import Quadratic
 
 
 class Mimic(Quadratic):
-    """The sum of `fractions` [n] times the squared difference from the `reference` [n] in Gy."""
+    """The sum of `fractions` [n] times the squared difference from the `reference` [n] in Gy.
+
+    `counts` [n] say for how many voxels each stands in a sample of them.
+    """
 
     reference: Tensor
 
     def __init__(
-        self, spec: TermSpec, places: Tensor, reference: Tensor, fractions: Tensor
+        self, spec: TermSpec, places: Tensor, reference: Tensor, fractions: Tensor, counts: Tensor
     ) -> None:
         super().__init__(spec, places, 0.0, fractions)
         self.register_buffer("reference", reference, persistent=False)
+        self._counts = counts
 
     def beyond(self, doses: Tensor) -> Tensor:
         return (doses - self.reference).abs()
 
     def forward(self, doses: Tensor) -> Tensor:
         return (doses - self.reference).square() @ self.fractions
+
+    def slack(self, doses: Tensor, allowed: Tensor) -> Tensor:
+        return (-self.beyond(doses)).masked_fill(self.fractions == 0, float("inf"))
+
+    def stand_in(self) -> "Mimic":
+        fractions = self.fractions * self._counts.to(self.fractions)
+        sample = Mimic(self.spec, self.places, self.reference, fractions, self._counts)
+        return self if self._counts.all() else sample
