@@ -7,8 +7,8 @@ from torchplan.cli import main
 
 
 def launch() -> None:
-    # At the default of 700, the collector spends a second on what torch and Lightning import.
-    gc.set_threshold(200_000)
+    # Start-up makes a million lasting objects, on which the collector would spend over a second.
+    gc.set_threshold(1_500_000)
     atexit.register(gc.freeze)  # and another second in the collections at exit
     main()
 

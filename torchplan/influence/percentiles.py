@@ -22,18 +22,25 @@ def voxel_percentiles(
     return _select(coefs, basis, percents, 0.0)[0]
 
 
-def sampled_percentile(
-    coefs: Tensor, basis: Tensor, percent: float, window_percent: float = 0.0
-) -> tuple[Tensor, Tensor]:
-    """One percentile [n], and with a window its gradient [n, K] with respect to the coefficients.
+def sampled_percentiles(
+    coefs: Tensor, basis: Tensor, percents: Sequence[float], window_percent: float = 0.0
+) -> list[tuple[Tensor, Tensor]]:
+    """Each percentile [n], and with a window its gradient [n, K] with respect to the coefficients.
 
     The gradient is the mean basis vector of the samples within `window_percent` percentage points
     of the percentile, or half its distance from the end if that is less. Any device will do.
     """
     if not coefs.is_cpu:
-        return portable_percentile(coefs, basis, percent, window_percent)
-    values, gradients = _select(coefs.numpy(), basis.numpy(), [percent], window_percent)
-    return torch.from_numpy(values[:, 0]), torch.from_numpy(gradients[:, 0])
+        return [portable_percentile(coefs, basis, percent, window_percent) for percent in percents]
+    both = _select(coefs.numpy(), basis.numpy(), percents, window_percent)
+    return [*zip(*(torch.from_numpy(own).unbind(1) for own in both), strict=True)]
+
+
+def sampled_percentile(
+    coefs: Tensor, basis: Tensor, percent: float, window_percent: float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """One of the `sampled_percentiles`."""
+    return sampled_percentiles(coefs, basis, [percent], window_percent)[0]
 
 
 def portable_percentile(

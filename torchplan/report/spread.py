@@ -69,11 +69,12 @@ def percentile_maps(
         return Percentiles(judged, exact)
 
     rough = Expansion(dose.expansion.model, ROUGH_ORDER, level=2)
+    errors = rough.truncated(1)[0]  # three on each axis, which a quadratic passes through
+    projection = np.linalg.pinv(rough.basis_at(errors)).astype(np.float32)
 
     def coefs_at(voxels: np.ndarray) -> np.ndarray:
         points_mm = dose.patient.grid.points_mm(voxels)
-        doses = scenario_doses(dose.engine, points_mm, rough.errors, dose.weights)
-        return doses.T @ rough.projection.T.astype(np.float32)
+        return scenario_doses(dose.engine, points_mm, errors, dose.weights).T @ projection.T
 
     checked = slice(None, None, 1 + len(judged) // _CHECKED_VOXELS)
     basis = rough.sample_basis(ROUGH_COURSES, dose.seed)

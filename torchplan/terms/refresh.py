@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchplan.influence.percentiles import sampled_percentile
+from torchplan.influence.percentiles import sampled_percentiles
 from torchplan.terms.metric_term import MetricTerm
 from torchplan.terms.risk import Percentile
 
@@ -33,21 +33,22 @@ class Sampler:
         count = max(USUAL_SAMPLES, 100 * _FEWEST_BEYOND / min(risk.percent, 100 - risk.percent))
         return min(int(count / (1 if self.fine else 4)), len(self.basis) // METRIC_SAMPLE_FACTOR)
 
-    def _sample(self, coefs: Tensor, count: int, risk: Percentile) -> tuple[Tensor, Tensor]:
+    def _sample(self, coefs: Tensor, count: int, *risks: Percentile) -> list[tuple[Tensor, Tensor]]:
         window = _WINDOW_PERCENT * (USUAL_SAMPLES / count) ** (1 / 3) * self.gradients
-        return sampled_percentile(coefs, self.basis[:count], risk.percent, window)
+        return sampled_percentiles(coefs, self.basis[:count], [r.percent for r in risks], window)
 
-    def fit_voxels(self, risk: Percentile, own: Tensor, whole: Tensor, near: Tensor | None) -> None:
-        """Fit a risk measure, which takes `own` [..., n, k], to `whole` [..., n, K]. The places
-        `near` [m] are those near a limit."""
+    def fit_voxels(
+        self, risks: dict[Percentile, Tensor | None], own: Tensor, whole: Tensor
+    ) -> None:
+        """Fit risk measures of the same voxels, which take `own` [..., n, k], to `whole`
+        [..., n, K]. Each comes with its places [m] that are near a limit."""
         flat, most = whole.flatten(0, -2), len(self.basis) // METRIC_SAMPLE_FACTOR
-        count = most if self.thorough else self._usual(risk)
-        value, gradient = self._sample(flat, count, risk)
-        if near is not None and len(near) and count < most:
-            value[near], gradient[near] = self._sample(flat[near], most, risk)
-        risk.fit(
-            own, value.view(own.shape[:-1]), gradient if self.gradients else None, self.damping
-        )
+        count = most if self.thorough else max(map(self._usual, risks))
+        for risk, (value, gradient) in zip(risks, self._sample(flat, count, *risks), strict=True):
+            if (near := risks[risk]) is not None and len(near) and count < most:
+                value[near], gradient[near] = self._sample(flat[near], most, risk)[0]
+            value = value.contiguous().view(own.shape[:-1])
+            risk.fit(own, value, gradient if self.gradients else None, self.damping)
 
     def fit_metrics(self, terms: dict[MetricTerm, Percentile], own: Tensor, whole: Tensor) -> None:
         """Fit metrics of the same voxels at percentiles, and the risk measure that each alone uses.
@@ -75,6 +76,6 @@ class Sampler:
             doses = (gradient * whole).sum(-1)
             risk.fit(own, doses, gradient if self.gradients else None, self.damping)
         else:
-            self.fit_voxels(risk, own, whole, None)
+            self.fit_voxels({risk: None}, own, whole)
         doses = risk.value if own.ndim == 2 else risk(own)
         term.fit(doses, (value + term.unseen).view(own.shape[:-2]), log_shares, self.damping)

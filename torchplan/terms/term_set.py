@@ -57,6 +57,7 @@ class TermSet(nn.Module):
             side = at, term.sign * (source.kind == "robust"), alone
             groups.setdefault((source, source.kind != "nominal" and side), []).append(index)
         self.risks: list[RiskMeasure] = []
+        self._reads: list[Hashable] = []  # equal for risk measures that are sampled together
         self.terms, self.risk_of = terms, [0] * len(terms)
         for members in groups.values():
             source = layout.placements[members[0]].source
@@ -66,6 +67,8 @@ class TermSet(nn.Module):
                 terms[index].places = torch.from_numpy(_find(shared, wanted))
                 self.risk_of[index] = len(self.risks)
             self.risks.append(self._risk(source, terms[members[0]], torch.from_numpy(shared)))
+            volume_cc = terms[members[0]].is_metric and layout.placements[members[0]].volume_cc
+            self._reads.append((source, shared.tobytes(), volume_cc))
         self._risks, self._terms = nn.ModuleList(self.risks), nn.ModuleList(terms)
 
     def _risk(self, source: Source, term: Term, rows: Tensor) -> RiskMeasure:
@@ -135,24 +138,23 @@ class TermSet(nn.Module):
         """
         full = {source: rows.coefs(weights) for source, rows in self.rows.items()}
         coefs = with_diagonal(full, self.variance, weights)
-        owners = dict(zip(self.risk_of, zip(self.terms, self.placements, strict=True), strict=True))
-        alike: dict[Hashable, dict[Any, Any]] = {}  # metrics of one dose share samples
-        for index, (term, placement) in sorted(owners.items()):
-            is_sampled = term.is_metric and term.spec.at.kind == "percentile" and basis is not None
-            key = (placement.source, placement.keys.tobytes(), placement.volume_cc)
-            alike.setdefault(key if is_sampled else index, {})[term] = self.risks[index]
-        for key, readers in alike.items():
-            risk, *_ = readers.values()
+        owners: dict[int, Any] = dict(zip(self.risk_of, self.terms, strict=True))
+        alike: dict[Hashable, dict[int, Any]] = {}  # percentiles of one dose share their samples
+        for index, risk in enumerate(self.risks):
+            is_sampled = isinstance(risk, Percentile) and basis is not None
+            alike.setdefault(self._reads[index] if is_sampled else index, {})[index] = risk
+        for risks in alike.values():
+            (first, risk), *_ = risks.items()
             own = coefs[risk.source].index_select(-2, risk.rows)
             if not isinstance(risk, Percentile) or basis is None:
                 risk.refresh(own.reshape(-1, *own.shape[-2:]).mean(0) if own.ndim > 2 else own)
                 continue
             sampler = Sampler(basis, damping, fine and self.spread == "sampled", fine, thorough)
             whole = own if self.variance is None else full[risk.source][..., risk.rows, :]
-            if isinstance(key, int):
-                sampler.fit_voxels(risk, own, whole, near[key] if near else None)
+            if owners[first].is_metric:
+                sampler.fit_metrics({owners[i]: risks[i] for i in risks}, own, whole)
             else:
-                sampler.fit_metrics(readers, own, whole)
+                sampler.fit_voxels({risks[i]: near[i] if near else None for i in risks}, own, whole)
         for term, doses in zip(self.terms, self.doses, strict=True):
             if weights.ndim == 1 and term.spec.at.kind != "percentile":
                 term.refresh(doses, damping)
@@ -187,7 +189,7 @@ class TermSet(nn.Module):
             if self.variance and risk.source == EXPANDED:
                 added = InfluenceMatrix(rows.matrices[0].blocks[known:], self.variance.n_spots)
                 self.variance += added.squared(range(1, rows.size))
-        wanted = _find(rows.keys, voxels)
+        wanted, self._reads[self.risk_of[index]] = _find(rows.keys, voxels), self.risk_of[index]
         risk.extend(torch.from_numpy(np.setdiff1d(wanted, risk.rows.cpu().numpy())))
         places = torch.from_numpy(_find(risk.rows.cpu().numpy(), wanted))
         term.places = torch.cat([term.places, places.to(term.places)])
