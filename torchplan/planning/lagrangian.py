@@ -43,6 +43,7 @@ class AugmentedLagrangian:
         self.optimizer = BoundedLBFGS([self.weights.requires_grad_()], iterations)
         self.gradient_norm = self.lower.new_zeros(())
         self._coefs: Coefs | None = None
+        self._misled = False
         self.terms, self.caution = terms, terms.risks[0].value.new_zeros(())
         self.moves = [
             torch.full_like(r.value, _FIRST_MOVE * terms.dose_scale_gy) for r in terms.risks
@@ -131,18 +132,19 @@ class AugmentedLagrangian:
             gradient = gradient + terms.rows[source].adjoint(self.cast, own, builder)
         return gradient
 
-    def _stand_in(self, merit: Merit) -> Merit:
+    def _stand_in(self, merit: Merit) -> tuple[Merit, Merit | None]:
         """The merit with the terms' stand-ins, tilted so that it keeps its value and its gradient
-        here, as in variance reduction (Johnson and Zhang, NIPS 2013)."""
+        here, as in variance reduction (Johnson and Zhang, NIPS 2013); and what it then lacks."""
         roles = [replace(role, term=role.term.stand_in()) for role in merit.roles]
         pairs = [pair for pair in zip(merit.roles, roles, strict=True) if pair[0] != pair[1]]
-        if not pairs:
-            return merit
+        if not pairs or self._misled:
+            return merit, None
         lack = Merit([r for old, new in pairs for r in (old, replace(new, weight=-new.cost))], {})
         local, start = Merit(roles, merit.penalties, merit.proximal), self.cast.clone()
         value, gradient = lack(self.terms.doses, start), self.gradient(lack)
         local.tilt = lambda weights: value + gradient @ (weights - start)
-        return local
+        lack.tilt = lambda weights: -value - gradient @ (weights - start)
+        return local, lack
 
     def working_set(self, merit: Merit) -> WorkingSet:
         """Its spots are those in use, and those that want to be."""
@@ -193,7 +195,8 @@ class AugmentedLagrangian:
 
         Returns each risk measure's places that ended near a limit.
         """
-        working = self.working_set(merit := self._stand_in(merit))
+        merit, lack = self._stand_in(merit)
+        working = self.working_set(merit)
         factor = hessian_factor(working, merit, self.cast, penalty_scale * self.terms.dose_scale_gy)
         factor = factor.double() if penalty_scale < _STIFF else factor
         # The variables are scaled by their spots' doses, and so that the curvature is about one.
@@ -217,6 +220,9 @@ class AugmentedLagrangian:
         self.optimizer.step(closure)
         doses, self._coefs = working.doses(self.cast), None
         self._foreseen = before, merit(doses, self.cast), distance(self.cast)
+        if lack:  # stand-ins that cost half of a round's gain are not used again
+            gain = before - self._foreseen[1]
+            self._misled = bool(lack(self.terms(self.cast), self.cast) > gain / 2)
         for index, penalty in merit.penalties.items():
             excess = self.terms.terms[index].local_excess(doses[index])
             self.multipliers[index] = penalty.next_multipliers(excess)
