@@ -28,9 +28,10 @@ class Mimic(Quadratic):
         return (doses - self.reference).square() @ self.fractions
 
     def slack(self, doses: Tensor, allowed: Tensor) -> Tensor:
-        return (-self.beyond(doses)).masked_fill(self.fractions == 0, float("inf"))
+        return super().slack(doses, allowed).masked_fill(self.fractions == 0, float("inf"))
 
     def stand_in(self) -> "Mimic":
+        if self._counts.all():
+            return self
         fractions = self.fractions * self._counts.to(self.fractions)
-        sample = Mimic(self.spec, self.places, self.reference, fractions, self._counts)
-        return self if self._counts.all() else sample
+        return Mimic(self.spec, self.places, self.reference, fractions, self._counts)
