@@ -124,6 +124,18 @@ def root(typing: Any, values: Any) -> Any:
     return _lanes(_lanes), code
 
 
+@_intrinsic
+def positive(typing: Any, values: Any) -> Any:
+    """Zero for the negative values. Comparing them as integers leaves the multipliers free."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = ir.VectorType(_INT, LANES)
+        pair = builder.bitcast(args[0], words), words(None)
+        return builder.bitcast(_call(builder, f"llvm.smax.v{LANES}i32", words, *pair), _VECTOR)
+
+    return _lanes(_lanes), code
+
+
 def _reduction(name: str, *start: Any) -> Any:
     def reduce(typing: Any, values: Any) -> Any:
         def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -4,7 +4,7 @@ Core and near halo are polynomials in s = 1 - (r / R)^2 that reach zero at R wit
 derivatives and integrate to one, so a spot has no step at its edge and loses no energy there. The
 core has a Gaussian's variance and lies within 1.2% of the Gaussian's peak value everywhere.
 
-The formulas take `lanes`. They are plain arithmetic and `larger`, so they also run `on_tensors`.
+The formulas take `lanes`. With `larger` and `positive` replaced, they also run `on_tensors`.
 """
 
 from collections.abc import Callable
@@ -12,8 +12,9 @@ from types import FunctionType
 from typing import Any
 
 import numpy as np
+import torch
 
-from torchplan.dose.lanes import LANES, below, larger, load, smaller
+from torchplan.dose.lanes import LANES, below, larger, load, positive, smaller
 from torchplan.dose.layer_curves import DEPTH_STEP_MM, HALO_SUPPORT
 from torchplan.dose.layers import BANDS, CORE_SUPPORT, END, HIGH_X, HIGH_Y, LOW_X, LOW_Y, PER_MM
 from torchplan.jit import njit
@@ -39,7 +40,7 @@ kernel = njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
 def on_tensors(formula: Any) -> Callable[..., Any]:
     """One of the `inlined` formulas as a Python function of torch tensors."""
     plain = formula.py_func
-    names = {**plain.__globals__, "larger": lambda a, b: a.clamp(min=b)}
+    names = {**plain.__globals__, "larger": lambda a, b: a.clamp(min=b), "positive": torch.relu}
     names |= {name: float(value) for name, value in names.items() if type(value) is F}
     return FunctionType(plain.__code__, names)
 
@@ -59,12 +60,14 @@ def shape(core_dose: Any, halo_dose: Any, variance: Any, added: Any, zoom2: Any)
 
 @inlined
 def spot_dose(r2: Any, form: Any) -> Any:
-    """At the squared distance `r2` from the axis of a spot whose `form` is from `shape`."""
+    """At the squared distance `r2` from the axis of a spot whose `form` is from `shape`.
+
+    The height is in the core's coefficients, so that it leaves a loop over the spots.
+    """
     core_height, halo_height, core_scale, halo_scale = form
-    s = larger(ONE - r2 * core_scale, ZERO)
-    h = larger(ONE - r2 * halo_scale, ZERO)
-    core = (core_height * s) * (s * s) * (_C0 + s * (_C1 + s * (_C2 + s * _C3)))
-    return core + (halo_height * h) * (h * h)
+    s, h = positive(ONE - r2 * core_scale), positive(ONE - r2 * halo_scale)
+    c0, c1, c2, c3 = core_height * _C0, core_height * _C1, core_height * _C2, core_height * _C3
+    return (s * s * s) * (c0 + s * (c1 + s * (c2 + s * c3))) + (halo_height * h) * (h * h)
 
 
 @inlined
