@@ -21,6 +21,7 @@ from torchplan.evaluate.limits import check_samples
 from torchplan.evaluate.weighted import WeightedDoses, let_engine
 from torchplan.influence.dose_expansion import expand_dose
 from torchplan.influence.metric_samples import sample_metrics
+from torchplan.influence.voxel_table import VoxelTable
 from torchplan.progress import Progress, silent
 from torchplan.terms.metrics import parse_metric
 from torchplan.uncertainty import At, Expansion, parse_at
@@ -29,28 +30,6 @@ AnyMetric = DoseMetric | str | Mapping[str, Any] | Callable[..., torch.Tensor]
 """A metric, its spelling in a config, or a torch function."""
 
 _LEAST_GY = 1e-3  # no LET is given for less dose
-
-
-class _VoxelTable:
-    """Values per voxel, each computed once however many structures share the voxel."""
-
-    def __init__(self, width: int, compute: Callable[[np.ndarray], np.ndarray]) -> None:
-        self._compute = compute
-        self._voxels = np.empty(0, dtype=np.int64)
-        self._values = np.empty((0, width), dtype=np.float32)
-
-    def fill(self, voxels: np.ndarray) -> None:
-        missing = np.sort(voxels[~np.isin(voxels, self._voxels, kind="table")])
-        if len(missing):
-            missing = missing[np.diff(missing, prepend=-1) > 0]
-            values = np.concatenate([self._values, self._compute(missing)])
-            known = np.concatenate([self._voxels, missing])
-            order = np.argsort(known)
-            self._voxels, self._values = known[order], values[order]
-
-    def __getitem__(self, voxels: np.ndarray) -> np.ndarray:
-        self.fill(voxels)
-        return self._values[np.searchsorted(self._voxels, voxels)]
 
 
 class PlanDose:
@@ -85,10 +64,10 @@ class PlanDose:
         self.samples, self.seed, self.progress = samples, seed, progress
         self._weights = _checked_weights(weights, engine.n_spots)
         self._factor = 1.0
-        self._nominal = _VoxelTable(1, self._compute_nominal)
-        self._extremes = _VoxelTable(2, self._compute_extremes)
-        self._coefs = _VoxelTable(expansion.size, self._compute_coefs)
-        self._dose_let = _VoxelTable(1, self._compute_dose_let)
+        self._nominal = VoxelTable(1, self._compute_nominal)
+        self._extremes = VoxelTable(2, self._compute_extremes)
+        self._coefs = VoxelTable(expansion.size, self._compute_coefs)
+        self._dose_let = VoxelTable(1, self._compute_dose_let)
         self._distributions: dict[tuple[str, DoseMetric, float], np.ndarray] = {}
         self._let_engine = cache(partial(let_engine, engine))
         self._weighted: dict[tuple[Rbe, float], PlanDose] = {}
@@ -248,6 +227,11 @@ class PlanDose:
     def _compute_coefs(self, voxels: np.ndarray) -> np.ndarray:
         points_mm = self.patient.grid.points_mm(voxels)
         return expand_dose(self.engine, points_mm, self._weights, self.expansion, self.progress)
+
+
+def recall_coefs(dose: PlanDose, known: VoxelTable) -> None:
+    """Spare a new `dose` the coefficients that its engine has given for its weights already."""
+    dose._coefs.take_over(known)
 
 
 def _checked_weights(weights: ArrayLike | torch.Tensor, n_spots: int) -> np.ndarray:

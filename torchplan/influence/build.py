@@ -14,9 +14,11 @@ from torchplan.anatomy import Grid
 from torchplan.dose import Engine, influence_matrix
 from torchplan.errors import InputError
 from torchplan.influence.cache import BlockCache, digest
+from torchplan.influence.dose_expansion import expand_dose
 from torchplan.influence.matrix import InfluenceMatrix
 from torchplan.influence.project import Recipe, above, project_rows, project_sum
 from torchplan.influence.row_block import RowBlock
+from torchplan.influence.voxel_table import VoxelTable
 from torchplan.progress import Progress, silent
 from torchplan.uncertainty import Expansion
 
@@ -24,6 +26,7 @@ Kind = Literal["nominal", "expanded", "robust"]
 """The nominal matrix; the expansion's coefficients; the nominal matrix and, for each other robust
 scenario, the difference from it."""
 
+BLOCK_VOXELS = 1 << 14  # whose doses in all scenarios are held at once
 _PROBE_VOXELS = 256
 _BLOCK_NNZ = 2_000_000
 _PATTERN_GROWTH = 1.6  # from one scenario to the union of the screening ones
@@ -52,6 +55,7 @@ class Builder:
     ) -> None:
         self.engine, self.grid, self.expansion = engine, grid, expansion
         self._settings = target_voxels, threshold, cache, engine_key and f"{engine_key} LET"
+        self._plan: tuple[np.ndarray, VoxelTable] | None = None
         points = grid.points_mm(_spread(target_voxels, 4 * _PROBE_VOXELS))
         probe = influence_matrix(engine, points, expansion.model.nominal)
         self.uniform_gy = float(probe.data.sum(dtype=np.float64)) / len(points)
@@ -75,6 +79,20 @@ class Builder:
         if not hasattr(self.engine, "dose_times_let"):
             raise InputError("A variable RBE needs LET, and the engine has no dose_times_let.")
         return Builder(self.engine.dose_times_let(), self.grid, self.expansion, *self._settings)
+
+    def plan_coefs(self, weights: np.ndarray) -> VoxelTable:
+        """The coefficients of the engine's own dose for `weights` [n_spots], rounded to float32.
+
+        What was computed for the same weights the last time is still there.
+        """
+        weights = weights.astype(np.float32)
+        if self._plan is None or not np.array_equal(weights, self._plan[0]):
+            self._plan = weights, VoxelTable(self.expansion.size, partial(self._expand, weights))
+        return self._plan[1]
+
+    def _expand(self, weights: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+        parts = map(self.grid.points_mm, np.array_split(voxels, len(voxels) // BLOCK_VOXELS + 1))
+        return np.concatenate([expand_dose(self.engine, p, weights, self.expansion) for p in parts])
 
     def recipe(self, kind: Kind) -> Recipe:
         expansion = self.expansion

@@ -13,12 +13,11 @@ from torch import Tensor
 
 from torchplan.dose import Engine, scenario_doses
 from torchplan.errors import InputError
-from torchplan.influence.build import SMALLER, Builder, Kind
+from torchplan.influence.build import BLOCK_VOXELS, SMALLER, Builder, Kind
 from torchplan.influence.matrix import InfluenceMatrix
 from torchplan.influence.project import Recipe, project_rows
 
 _THRESHOLD_FACTORS = {1: 250.0, 2: 30.0}  # on the full expansion's threshold, by degree
-_BLOCK_VOXELS = 1 << 14
 _WORKING_COPY = 0.5  # of the matrix's size
 
 
@@ -53,9 +52,11 @@ def exact_coefs(
 ) -> Tensor:
     """The coefficients [n, k] of the dose that `weights` [n_spots] give in `voxels` [n]: those up
     to a `degree`, or all."""
+    if kind == "expanded" and degree is None:
+        return torch.from_numpy(builder.plan_coefs(weights)[voxels])
     recipe = builder.recipe(kind) if degree is None else _recipe(builder, kind, degree)
     projection, coefs = torch.from_numpy(recipe.projection.T).float(), []
-    for part in np.array_split(voxels, len(voxels) // _BLOCK_VOXELS + 1):
+    for part in np.array_split(voxels, len(voxels) // BLOCK_VOXELS + 1):
         doses = scenario_doses(builder.engine, builder.grid.points_mm(part), recipe.errors, weights)
         coefs.append(torch.from_numpy(doses).T @ projection)
     return torch.cat(coefs)

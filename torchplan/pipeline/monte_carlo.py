@@ -104,7 +104,7 @@ def _plan_on(case: Case, plan: StoredPlan, folder: Path, progress: Progress) -> 
     own.mkdir(parents=True, exist_ok=True)
     before = plan.weights
     aimed = _with_margin(case, step["noise_percent"] or 0.0)
-    weights, record = solve_case(replace(aimed, anchor=before), own, progress, start=before)
+    weights, record, _ = solve_case(replace(aimed, anchor=before), own, progress, start=before)
     moved = float(np.abs(weights - before).sum() / (weights + before).sum())
     record["monte_carlo"] = [*earlier, step | {"weight_moved": moved}]
     record["seconds"] = _added(plan.record["seconds"], record["seconds"])

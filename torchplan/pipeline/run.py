@@ -12,6 +12,7 @@ import numpy as np
 from torchplan.anatomy import Patient
 from torchplan.config import Config
 from torchplan.config.open import assemble_case, open_patient
+from torchplan.influence.voxel_table import VoxelTable
 from torchplan.io.mcsquare import find_mcsquare
 from torchplan.io.plan_file import StoredPlan, read_plan, write_plan
 from torchplan.pipeline.folder import (
@@ -55,11 +56,12 @@ def run_plan(
         # Another process may have come and gone while the case was being opened.
         if not check_run_folder(folder, config, resume, overwrite):
             start_run_folder(folder, config)
-        opening_seconds = time.monotonic() - started
+        opening_seconds, known = time.monotonic() - started, None
         if plan is None:
             from torchplan.pipeline.solving import solve_case
 
-            plan = _stored(case, *solve_case(case, folder, progress))
+            weights, record, known = solve_case(case, folder, progress)
+            plan = _stored(case, weights, record)
         if not (folder / PLAN).exists():
             if config.monte_carlo:
                 from torchplan.pipeline.monte_carlo import correct_plan
@@ -67,10 +69,11 @@ def run_plan(
                 case, plan = correct_plan(
                     config.monte_carlo, source(), case, plan, folder, progress
                 )
+                known = None
             write_plan(folder / PLAN, plan)
         for name in (CORRECTING, CHECKPOINT):
             (folder / name).unlink(missing_ok=True)
-        return _finish(folder, config, case, plan, opening_seconds, progress)
+        return _finish(folder, config, case, plan, known, opening_seconds, progress)
 
 
 def _open(
@@ -103,6 +106,7 @@ def _finish(
     config: Config,
     case: Case,
     plan: StoredPlan,
+    known: VoxelTable | None,
     opening_seconds: float,
     progress: Progress,
 ) -> dict[str, Any]:
@@ -110,7 +114,7 @@ def _finish(
     from torchplan.pipeline.results import peak_memory_gb, report_results, write_summary
 
     started = time.monotonic()
-    results = report_results(folder, config, case, plan.weights, plan.record, progress)
+    results = report_results(folder, config, case, plan.weights, plan.record, progress, known=known)
     seconds = {"open": opening_seconds, **plan.record["seconds"]}
     seconds["evaluate"] = time.monotonic() - started
     seconds["total"] = sum(seconds.values())

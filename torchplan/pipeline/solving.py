@@ -8,6 +8,7 @@ import numpy as np
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from torchplan.influence.cache import default_cache_dir
+from torchplan.influence.voxel_table import VoxelTable
 from torchplan.pipeline.board import Pictures, open_board
 from torchplan.pipeline.checkpoint import Checkpoint
 from torchplan.pipeline.folder import CHECKPOINT, TENSORBOARD
@@ -21,8 +22,9 @@ _STAGE = "Solving"
 
 def solve_case(
     case: Case, folder: Path, progress: Progress, start: np.ndarray | None = None
-) -> tuple[np.ndarray, dict[str, Any]]:
-    """The weights [n_spots] and the solver's part of the summary. Continues from a checkpoint."""
+) -> tuple[np.ndarray, dict[str, Any], VoxelTable]:
+    """The weights [n_spots], the solver's part of the summary, and the coefficients that the engine
+    has given for those weights. Continues from a checkpoint."""
     checkpoint = Checkpoint(folder / CHECKPOINT, case)
     started = time.monotonic()
     problem = Problem(case, default_cache_dir(), progress)
@@ -52,7 +54,8 @@ def solve_case(
             "solve": checkpoint.earlier_seconds + time.monotonic() - built,
         },
     }
-    return plan.weights.detach().cpu().double().numpy(), record
+    weights = plan.weights.detach().cpu().double().numpy()
+    return weights, record, problem.builder.plan_coefs(weights)
 
 
 class _Reporter(Callback):

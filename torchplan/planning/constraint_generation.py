@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from torchplan.dose import scenario_doses
-from torchplan.influence.dose_expansion import expand_dose
+from torchplan.influence.build import Builder
 from torchplan.influence.percentiles import voxel_percentiles
 from torchplan.planning.case import Case
 from torchplan.planning.penalties import Role
@@ -15,7 +15,13 @@ _OBJECTIVE_LENIENCE = 5.0
 
 
 def missing_voxels(
-    case: Case, terms: TermSet, role: Role, excess_gy: float, weights: np.ndarray, basis: np.ndarray
+    case: Case,
+    builder: Builder,
+    terms: TermSet,
+    role: Role,
+    excess_gy: float,
+    weights: np.ndarray,
+    basis: np.ndarray,
 ) -> np.ndarray:
     """If an unsampled voxel breaks a voxel-wise term, the worst voxels [m] near its limit.
 
@@ -52,7 +58,7 @@ def missing_voxels(
         if term.spec.rbe:
             coefs = (expansion.projection @ doses(points, expansion.errors)).T.astype(np.float32)
         else:
-            coefs = expand_dose(case.engine, points, weights, expansion)
+            coefs = builder.plan_coefs(weights)[voxels]
         if at.kind == "percentile":
             coefs = voxel_percentiles(coefs, basis, [at.percent])
         values = sign * coefs[:, 0]

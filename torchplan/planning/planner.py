@@ -246,14 +246,14 @@ class Planner:
     def _generate_constraints(self) -> bool:
         """Add the unsampled voxels that break a limit, and say whether there were any."""
         weights, known = self.weights.detach().cpu().numpy(), len(self._state.added)
+        case, builder = self._case, self._problem.builder
         basis = self._problem.basis[: self._settings.samples].numpy()
         sizes = {source: len(rows.keys) for source, rows in self.terms.rows.items()}
         for role in self.merit().roles:
             excess_gy = self._last.figures[role.index].excess_gy
-            if len(
-                voxels := missing_voxels(self._case, self.terms, role, excess_gy, weights, basis)
-            ):
-                self.terms.extend(self._problem.builder, role.index, voxels)
+            voxels = missing_voxels(case, builder, self.terms, role, excess_gy, weights, basis)
+            if len(voxels):
+                self.terms.extend(builder, role.index, voxels)
                 self._state.added.append((role.index, voxels.tolist()))
         if len(self._state.added) == known:
             return False
