@@ -156,11 +156,13 @@ def _product_part(
                     x = load(gathered, at, zero)
                     s0 = fma(load(rest, k0 * stride + j, zero), x, s0)
                     s1 = fma(load(rest, k1 * stride + j, zero), x, s1)
-                    s2 = fma(load(rest, k2 * stride + j, zero), x, s2)
-                    s3 = fma(load(rest, k3 * stride + j, zero), x, s3)
+                    if k2 > k1:
+                        s2 = fma(load(rest, k2 * stride + j, zero), x, s2)
+                        s3 = fma(load(rest, k3 * stride + j, zero), x, s3)
                     at += LANES
                 out[row, k0 + 1], out[row, k1 + 1] = total(s0), total(s1)
-                out[row, k2 + 1], out[row, k3 + 1] = total(s2), total(s3)
+                if k2 > k1:
+                    out[row, k2 + 1], out[row, k3 + 1] = total(s2), total(s3)
 
 
 @helper
@@ -179,8 +181,9 @@ def _mix(rest: ndarray, k0: int, start: Index, n: Index, factors: ndarray, buffe
         for j in range(0, n, LANES):
             sums = fma(load(rest, a0 + j, f0), f0, load(buffer, j, f0))
             sums = fma(load(rest, a1 + j, f0), f1, sums)
-            sums = fma(load(rest, a2 + j, f0), f2, sums)
-            store(buffer, j, fma(load(rest, a3 + j, f0), f3, sums))
+            if k + 2 <= last:
+                sums = fma(load(rest, a3 + j, f0), f3, fma(load(rest, a2 + j, f0), f2, sums))
+            store(buffer, j, sums)
 
 
 @helper
