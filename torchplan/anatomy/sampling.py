@@ -66,7 +66,10 @@ def sample_voxels(
 
 def union(indices: Sequence[np.ndarray]) -> np.ndarray:
     """The sorted indices that are in any of these, many times faster than `numpy.unique`."""
-    return np.flatnonzero(np.bincount(np.concatenate(indices)))
+    joined = np.concatenate(indices)
+    seen = np.zeros(joined.max(initial=0) + 1, bool)
+    seen[joined] = True
+    return np.flatnonzero(seen)
 
 
 def dither(voxels: np.ndarray, grid: Grid) -> np.ndarray:

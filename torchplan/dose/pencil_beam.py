@@ -2,7 +2,7 @@
 
 import copy
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cached_property, partial
 
 import numpy as np
@@ -123,13 +123,14 @@ class PencilBeamEngine:
         shifts, points = self.shifts(errors), _checked(points_mm)
         packed = self._pack(self._order[weights[self._order] != 0])
         doses = np.empty((shifts.shape[2], len(points)), np.float32)
+        idle = np.setdiff1d(range(len(self._axes)), self.spots.beam[weights != 0]).tolist()
         for start in range(0, len(points) if doses.size else 0, _BLOCK_POINTS):
-            view = self._locate(points[start : start + _BLOCK_POINTS], shifts)
+            view = self._locate(points[start : start + _BLOCK_POINTS], shifts, idle)
             out = np.empty((len(doses), view.shape[1]), np.float32)
             for work in _kernels(packed, view, shifts):
                 work = partial(work, weights[packed.column], out, False)
                 for_rows(work, view.shape[1], least=1 + _LEAST_ROW_SCENARIOS // len(out))
-            far = self._far_halo(view)
+            far = self._far_halo(view, idle)
             wide = 0 if far is None else far.product(torch.from_numpy(weights)).numpy()
             np.add(out, wide, out=doses[:, start : start + _BLOCK_POINTS])
         return doses
@@ -263,20 +264,22 @@ class PencilBeamEngine:
                 fields[b] = far_field(self.spots.beams[b], self.views[b], *spots, curves)
         return fields
 
-    def _far_halo(self, view: np.ndarray) -> FarHalo | None:
-        if not self.far_fields:
+    def _far_halo(self, view: np.ndarray, idle: Collection[int] = ()) -> FarHalo | None:
+        if not (fields := {b: field for b, field in self.far_fields.items() if b not in idle}):
             return None
-        views = [torch.from_numpy(view[b]) for b in self.far_fields]
-        source_mm = self.machine.source_distance_mm
-        return FarHalo(list(self.far_fields.values()), views, self.n_spots, source_mm)
+        views = [torch.from_numpy(view[b]) for b in fields]
+        return FarHalo([*fields.values()], views, self.n_spots, self.machine.source_distance_mm)
 
-    def _locate(self, points_mm: np.ndarray, shifts: np.ndarray | None = None) -> np.ndarray:
-        """[B, n, 10], for the sparse part under `shifts`; without them, for the depth alone."""
+    def _locate(
+        self, points_mm: np.ndarray, shifts: np.ndarray | None = None, idle: Collection[int] = ()
+    ) -> np.ndarray:
+        """[B, n, 10], for the sparse part under `shifts`; without them, and for the `idle` beams,
+        for the depth alone."""
         moved = -np.inf if shifts is None else np.linalg.norm(shifts[:, :3], axis=1).max(initial=0)
         points = _checked(points_mm)
         located = np.empty((len(self.views), len(points), LOCATED), np.float32)
-        for view, out in zip(self.views, located, strict=True):
-            view.locate(points, out, float(moved))
+        for b, view in enumerate(self.views):
+            view.locate(points, located[b], -np.inf if b in idle else float(moved))
         return located
 
 

@@ -20,7 +20,7 @@ from torchplan.influence.bracket_select import Columns
 from torchplan.influence.low_rank import Factor, factors
 from torchplan.threads import map_threads, single_threaded_blas
 
-TILE_SAMPLES, TILE_DOSES = 1024, 1 << 23
+TILE_SAMPLES, TILE_DOSES = 2048, 1 << 24
 """A tile is halved until it has at most so many samples or doses."""
 BOUND_DIRECTIONS = 8
 """Principal directions of a tile that are bounded one by one; a norm bounds the rest."""

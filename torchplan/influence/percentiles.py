@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchplan.influence import long_rows
 from torchplan.influence.bracket_select import Columns
-from torchplan.influence.low_rank import factors
+from torchplan.influence.low_rank import Factor, factors
 from torchplan.threads import share, single_threaded_blas
 
 _ROWS = 240  # at most, for a thread at a time
@@ -63,6 +63,15 @@ def _half_window(shares: np.ndarray, window_percent: float) -> np.ndarray:
     return np.minimum(window_percent / 100, np.minimum(shares, 1 - shares) / 2)
 
 
+def _sides(coefs: np.ndarray, basis: np.ndarray, n_averaged: int) -> tuple[Factor, Columns]:
+    """A low rank pays only over very many samples, of which few lie near a percentile."""
+    if len(basis) < long_rows.FEWEST_SAMPLES or n_averaged:
+        return Factor.whole(coefs), Columns(Factor.whole(basis), basis[:, :n_averaged])
+    with single_threaded_blas():
+        voxels, samples = factors(coefs, basis)
+    return voxels, long_rows.LongColumns(samples)
+
+
 def _select(
     coefs: np.ndarray, basis: np.ndarray, percents: Sequence[float], window_percent: float
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -80,10 +89,7 @@ def _select(
     sizes = np.abs(varying).max(axis=1, keepdims=True)
     live = np.flatnonzero((sizes > 0) & np.isfinite(sizes))
     if len(live) and len(shares):
-        with single_threaded_blas():
-            voxels, samples = factors(varying[live] / sizes[live], basis)
-        is_long = len(basis) >= long_rows.FEWEST_SAMPLES and not size
-        columns = long_rows.LongColumns(samples) if is_long else Columns(samples, basis[:, :size])
+        voxels, columns = _sides(varying[live] / sizes[live], basis, size)
 
         def work(part: np.ndarray) -> None:
             found, means = columns.select(voxels.take(part), shares * top, half)

@@ -96,14 +96,13 @@ class PlanMaps:
         dose, spots = self.dose, getattr(self.dose.engine, "spots", None)
         if spots is None or len(spots.beams) < 2:
             return
-        lit = self.nominal > _NO_BEAM_GY
-        points_mm, error = (
-            dose.patient.grid.points_mm(self.voxels[lit]),
-            dose.expansion.model.nominal,
-        )
+        lit, error = self.nominal > _NO_BEAM_GY, dose.expansion.model.nominal
+        points_mm, left = dose.patient.grid.points_mm(self.voxels[lit]), self.nominal * lit
         for index, beam in enumerate(spots.beams):
-            values, weights = np.zeros(len(lit)), dose.weights * (spots.beam == index)
-            values[lit] = scenario_doses(dose.engine, points_mm, error, weights)[0]
+            values, weights = left.clip(0), dose.weights * (spots.beam == index)
+            if index < len(spots.beams) - 1:  # the last beam has what the others leave
+                values[lit] = scenario_doses(dose.engine, points_mm, error, weights)[0]
+                left -= values
             title = f"Beam {index + 1}, gantry {beam.gantry_deg:g}°"
             layer = Layer(title, self.voxels, values)
             yield Map(f"beam{index + 1}", title, layer, "The nominal dose of this beam alone.")

@@ -74,7 +74,9 @@ def percentile_maps(
 
     def coefs_at(voxels: np.ndarray) -> np.ndarray:
         points_mm = dose.patient.grid.points_mm(voxels)
-        return scenario_doses(dose.engine, points_mm, errors, dose.weights).T @ projection.T
+        moved = scenario_doses(dose.engine, points_mm, errors[1:], dose.weights)
+        doses = np.vstack([nominal.ravel()[voxels], moved])
+        return np.einsum("sn,ks->nk", doses, projection)  # BLAS would leave its threads spinning
 
     checked = slice(None, None, 1 + len(judged) // _CHECKED_VOXELS)
     basis = rough.sample_basis(ROUGH_COURSES, dose.seed)
