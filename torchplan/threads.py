@@ -61,8 +61,7 @@ def share(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]
 
     def serve(_: object) -> None:
         try:
-            torch.get_num_threads()  # torch sets a new thread's count when it is first asked
-            openmp.omp_set_num_threads(1)  # for this task alone: `work` starts no more threads
+            _stay_alone()
             while not errors and (index := next(waiting, None)) is not None:
                 results[index] = work(items[index])
         except BaseException as error:  # it cannot pass through C
@@ -73,6 +72,22 @@ def share(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]
     if errors:
         raise errors[0]
     return results
+
+
+def _stay_alone() -> None:
+    """From now on this thread, or its task in the team, starts no more threads."""
+    torch.get_num_threads()  # torch sets a new thread's count when it is first asked
+    if _process.openmp:
+        _process.openmp.omp_set_num_threads(1)
+
+
+@contextmanager
+def meanwhile(work: Callable[[], object]) -> Iterator[None]:
+    """Do `work` on one other thread during the block. That pays if it is a few long kernels."""
+    with ThreadPoolExecutor(1, initializer=_stay_alone) as pool:
+        done = pool.submit(work)
+        yield
+    done.result()
 
 
 def for_rows(work: Callable[[int, int], None], count: int, least: int = 1) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from torchplan.anatomy import Patient
 from torchplan.config import Config
 from torchplan.config.open import assemble_case, open_patient
+from torchplan.dose import PencilBeamEngine
 from torchplan.influence.voxel_table import VoxelTable
 from torchplan.io.mcsquare import find_mcsquare
 from torchplan.io.plan_file import StoredPlan, read_plan, write_plan
@@ -27,6 +28,7 @@ from torchplan.pipeline.folder import (
 from torchplan.pipeline.runs import PLAN, SUMMARY, case_of_plan, read_summary
 from torchplan.planning.case import Case
 from torchplan.progress import Progress, silent
+from torchplan.threads import meanwhile
 
 
 def run_plan(
@@ -58,7 +60,10 @@ def run_plan(
             start_run_folder(folder, config)
         opening_seconds, known = time.monotonic() - started, None
         if plan is None:
-            from torchplan.pipeline.solving import solve_case
+            # Importing Lightning takes seconds, and only one core.
+            engine = case.engine
+            with meanwhile(lambda: isinstance(engine, PencilBeamEngine) and engine.views):
+                from torchplan.pipeline.solving import solve_case
 
             weights, record, known = solve_case(case, folder, progress)
             plan = _stored(case, weights, record)
