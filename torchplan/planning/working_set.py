@@ -46,12 +46,11 @@ class WorkingSet:
         # The terms' doses stay frozen, but for the places that take a live value.
         starts = np.cumsum([0, *(len(risk.rows) for risk in terms.risks)]).tolist()
         slots = [live[0][:0], *(live[i] + starts[i] for group in groups.values() for i in group)]
-        origin = live[0].new_full((starts[-1],), -1)
-        origin[torch.cat(slots)] = torch.arange(sum(map(len, slots)), device=columns.device)
+        origin = torch.arange(starts[-1], device=columns.device)
+        origin[torch.cat(slots)] = starts[-1] + origin[: sum(map(len, slots))]
         wanted = [t.places + starts[i] for t, i in zip(terms.terms, terms.risk_of, strict=True)]
-        origin, self._sizes = origin[torch.cat(wanted)], [len(places) for places in wanted]
-        self._frozen, self._places = torch.cat(terms.doses), (origin >= 0).nonzero()[:, 0]
-        self._origins = origin[self._places]
+        self._origins, self._sizes = origin[torch.cat(wanted)], [len(places) for places in wanted]
+        self._frozen = torch.cat([risk.value for risk in terms.risks])
 
     def _compact(
         self, terms: TermSet, source: Source, columns: Tensor, weights: Tensor, coefs: Tensor
@@ -95,8 +94,7 @@ class WorkingSet:
         coefs = coefs or {source: self._coefs(source, change) for source in self.matrices}
         coefs = with_diagonal(coefs, self._variance, weights)
         values = [part.local(coefs[part.source].index_select(0, part.rows)) for part in self._parts]
-        moved = torch.cat([*values, self._frozen[:0]]).index_select(0, self._origins)
-        return self._frozen.index_copy(0, self._places, moved).split(self._sizes)
+        return torch.cat([self._frozen, *values]).index_select(0, self._origins).split(self._sizes)
 
 
 def _fold(part: RiskMeasure, n_rows: int, n_coefs: int) -> Tensor:
