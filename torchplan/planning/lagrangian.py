@@ -208,14 +208,12 @@ class AugmentedLagrangian:
 
         before, start = merit(self.terms.doses, self.cast), self.cast.clone()
         distance = Proximal(self._norms.square(), start)
-        prices = self.caution * distance.strength
 
         def closure() -> Tensor:
             leaf = self.cast.requires_grad_()
-            loss, move = merit(working.doses(leaf), leaf), leaf.detach() - start
-            pull = prices * move
-            self.weights.grad = torch.autograd.grad(loss, leaf)[0].add(pull, alpha=2).double()
-            return loss.detach() + pull @ move
+            loss = merit(working.doses(leaf), leaf) + self.caution * distance(leaf)
+            self.weights.grad = torch.autograd.grad(loss, leaf)[0].double()
+            return loss
 
         group, upper = self.optimizer.param_groups[0], self.upper.where(working.columns, 0)
         group.update(lower=self.lower, upper=upper, scale=scale, factor=factor, max_iter=iterations)
