@@ -140,7 +140,7 @@ class MimickingPlanner(Planner):
         """Take the percentiles, multipliers and curvature of a planner that had converged."""
         self.load_state(state)
         self._state.status, self._state.snapped, self._state.rounds = None, False, 0
-        self._state.looked, self._state.corrected = -float("inf"), 0
+        self._state.looked, self._state.corrected, self._state.easings = -float("inf"), 0, 0
         self.optimizer.state[self.weights]["iterations"] = 0
         self.lagrangian.lower.zero_(), self.lagrangian.upper.fill_(float("inf"))
         self._next_stage(len(STAGES) - 1)

@@ -210,7 +210,7 @@ class Planner:
             settled = schedule.accepts(settled, before, now)
         if settled and schedule.is_final:
             holds = schedule.published or self._look().violation <= _LAST_LOOK_TOLERANCES
-            goals = {*map(goal_label, self._case.goals)}
+            goals = {*map(goal_label, () if schedule.published else self._case.goals)}
             if holds and state.easings < _MOST_EASINGS and not self._last.is_tight(goals):
                 holds, state.easings = False, state.easings + 1
             settled = not self._generate_constraints() and holds
