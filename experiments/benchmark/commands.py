@@ -1,5 +1,6 @@
 """Whole `torchplan run` commands, from config to report with an empty cache."""
 
+import compileall
 import json
 import os
 import subprocess
@@ -16,6 +17,7 @@ KEPT = "status", "objective", "n_spots", "n_probabilistic_voxels", "iterations",
 
 def run(options, name, arguments, tree=ROOT, **variables):
     """The summary's main figures and the wall seconds of the source `tree`'s command."""
+    compileall.compile_dir(tree / "torchplan", quiet=1)  # as pip does when it installs
     out = options.out / "runs" / name
     command = [sys.executable, "-m", "torchplan", *map(str, arguments), "--out", out, "--overwrite"]
     with tempfile.TemporaryDirectory(dir=options.out) as cache:

@@ -78,14 +78,17 @@ def nominal_row(peer, name):
     matrix, goal = peer.matrix(), peer.result["objective"]
     case = nominal_case(peer, matrix)
     optimise(case, np.inf)  # compiles the kernels
-    runs = sorted((timed(lambda: optimise(case, goal)) for _ in range(3)), key=lambda run: run[0])
-    seconds, (weights, iterations) = runs[1]
-    reached = peer_objective(peer, matrix @ weights)
-    details = {"objective": reached, "baseline_objective": goal, "iterations": iterations}
-    details["baseline_iterations"] = peer.result["iterations"]
-    missed = "" if reached <= goal else "its objective was not reached"
+
+    def solve():
+        seconds, (weights, iterations) = timed(lambda: optimise(case, goal))
+        reached = peer_objective(peer, matrix @ weights)
+        return {"wall_s": seconds, "objective": reached, "iterations": iterations}
+
+    ours = middle(solve() for _ in range(3))
+    details = ours | {"baseline_objective": goal, "baseline_iterations": peer.result["iterations"]}
+    missed = "" if ours["objective"] <= goal else "its objective was not reached"
     work, theirs = "Nominal optimisation of its matrix", peer.result["seconds"]["optimise"]
-    return speed_up(work, f"{name} with SciPy", seconds, theirs, 15, missed, details)
+    return speed_up(work, f"{name} with SciPy", ours["wall_s"], theirs, 15, missed, details)
 
 
 def plan_config(peer, grid_mm, spot_mm):
