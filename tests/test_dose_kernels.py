@@ -100,6 +100,16 @@ def test_each_kernel_agrees_with_torch(seed):
         )
 
 
+@pytest.mark.parametrize("count", [1, 9])
+def test_the_beams_doses_add_up_to_the_plans(count):
+    rng = np.random.default_rng(count)
+    engine, points, weights = random_engine(rng), rng.uniform(-60, 60, (300, 3)), rng.random(150)
+    errors = rng.normal(size=(count, 4)) * SD
+    whole = engine.doses(points, errors, weights)
+    alone = [engine.doses(points, errors, weights * (engine.spots.beam == b)) for b in range(3)]
+    np.testing.assert_allclose(sum(alone), whole, atol=1e-5 * whole.max())
+
+
 def test_threads_and_pickling_change_nothing(monkeypatch):
     rng = np.random.default_rng(0)
     engine, points = random_engine(rng), rng.uniform(-40, 40, (2000, 3))

@@ -1,6 +1,7 @@
 """The built-in engine's solve on partial influence, against the full expansion and the engine."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import torchplan as tp
 from torchplan.anatomy import margin
 from torchplan.dose import scenario_doses
 from torchplan.evaluate import PlanDose
+from torchplan.evaluate.plan_dose import recall_coefs
 from torchplan.planning import lagrangian
 
 RBE = {"model": "mcnamara", "alpha_beta_gy": 2}
@@ -55,6 +57,20 @@ def test_it_gives_the_full_expansions_plan_and_holds_on_the_engines_dose(case):
     assert plan.objective == pytest.approx(full.solve().objective, rel=0.01)
     highest = recomputed(case, case.engine, plan.weights).quantile(0.95, 0).max()
     assert float(highest) == pytest.approx(25, abs=0.1)
+
+
+def test_the_engine_expands_a_plans_dose_once_and_another_plans_anew(case):
+    builder, voxels = tp.Problem(case).builder, case.patient.voxels("CTV")
+    for weights in np.random.default_rng(0).random((2, case.engine.n_spots)):
+        fresh, recalled = (
+            PlanDose(case.patient, case.engine, case.expansion, weights) for _ in "ab"
+        )
+        expected = fresh.coefs("CTV")
+        builder.plan_coefs(weights).fill(voxels[::2])
+        with patch.object(case.engine, "doses", wraps=case.engine.doses) as doses:
+            recall_coefs(recalled, builder.plan_coefs(weights.astype(np.float32)))
+            np.testing.assert_allclose(recalled.coefs("CTV"), expected, atol=1e-5 * expected.max())
+        assert max(len(call.args[0]) for call in doses.call_args_list) == len(voxels[1::2])
 
 
 @pytest.mark.parametrize("rounds", [2, 13])

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from tests.test_influence_matrix import random_matrix
 from torchplan import threads
 from torchplan.influence import kernels
-from torchplan.threads import for_rows, map_threads, share
+from torchplan.threads import for_rows, map_threads, meanwhile, share
 
 
 @pytest.fixture(autouse=True, params=["torch's team", "plain threads"])
@@ -27,6 +27,15 @@ def two_threads(request, monkeypatch):
 def test_items_run_side_by_side_and_come_back_in_order():
     pair = threading.Barrier(2, timeout=60)
     assert share(lambda item: (pair.wait(), item**2)[1], range(6)) == [0, 1, 4, 9, 16, 25]
+
+
+def test_work_meanwhile_runs_beside_the_block_and_reports_its_error():
+    pair, done = threading.Barrier(2, timeout=60), []
+    with meanwhile(lambda: done.append((pair.wait(), share(abs, [-1, -2]))[1])):
+        pair.wait()
+    assert done == [[1, 2]]
+    with pytest.raises(ZeroDivisionError), meanwhile(lambda: 1 / 0):
+        pass
 
 
 @pytest.mark.parametrize(("count", "least"), [(0, 1), (5, 1), (100, 30), (1000, 1)])
