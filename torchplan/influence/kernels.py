@@ -2,7 +2,7 @@
 
 The index array is read once for all coefficients. Rows go in small groups, four coefficients at a
 time, which keeps the number of memory streams within what the prefetcher follows. A kernel does
-one of several parts of the rows, and the parts take turns in chunks.
+one of several parts of the rows, and each thread takes the next part when it is free.
 """
 
 from collections.abc import Sequence
@@ -21,26 +21,27 @@ from torchplan.threads import in_team, share, share_natively
 Index = int | np.intp
 
 _GROUP = 8  # rows
-_CHUNK = 4 * _GROUP
 _AHEAD = 256  # entries
 _MOST_PREFETCHED = 8  # coefficients
-_LEAST_SHARED = 100_000  # values for a thread: less is done before it has started
+_LEAST_SHARED = 100_000  # values in a part: less is done before a thread has started
+_TURNS = 3  # parts of a product for each thread, as cores differ in speed
 
 
-def _parts(values: int) -> range:
-    return range(max(1, min(torch.get_num_threads(), values // _LEAST_SHARED)))
+def _parts(values: int, per_thread: int = 1) -> range:
+    threads = torch.get_num_threads()
+    return range(max(1, min(threads * per_thread * (threads > 1), values // _LEAST_SHARED)))
 
 
 def product(block: RowBlock, weights: Tensor, out: Tensor) -> None:
     """Write the products with `weights` [B, n_spots] to `out` [B, rows, K]."""
-    arrays, parts = block.arrays(), len(_parts(len(block.indices) * out.shape[2]))
+    arrays, parts = block.arrays(), len(_parts(len(block.indices) * out.shape[2], _TURNS))
     for vector, target in zip(weights.numpy(), out.numpy(), strict=True):
         share_natively(_product, parts, *arrays, vector, target)
 
 
 def adjoint(block: RowBlock, grads: Tensor, out: Tensor) -> None:
     """Add the transposed products with `grads` [B, rows, K] to `out` [B, n_spots]."""
-    arrays, parts = block.arrays(), len(_parts(len(block.indices) * grads.shape[2]))
+    arrays, parts = block.arrays(), len(_parts(len(block.indices) * grads.shape[2], _TURNS))
     for grad, target in zip(grads.numpy(), out.numpy(), strict=True):
         sums = np.zeros((parts, len(target)), target.dtype)
         share_natively(_adjoint, parts, *arrays, grad, np.zeros(0, np.int64), sums)
@@ -100,6 +101,16 @@ def _longest(indptr: ndarray) -> int:
 
 
 @helper
+def _share(indptr: ndarray, parts: int, part: int) -> int:
+    """The first row of one of several parts that have about as many entries."""
+    low, high, entry = 0, len(indptr) - 1, (np.intp(indptr[-1]) + 1) * part // parts
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if indptr[middle] < entry else (low, middle)
+    return low
+
+
+@helper
 def _fetch(indices: ndarray, first: ndarray, rest: ndarray, n_coefs: int, at: Index) -> None:
     """Looking up weights and adding to them leaves the memory idle, unless it is asked ahead."""
     prefetch(indices, at)
@@ -128,10 +139,9 @@ def _product_part(
 ) -> None:
     gathered = scratch[part]
     zero, last, stride = splat(weights.dtype.type(0)), out.shape[1] - 2, rest.shape[1]
-    for group in range(0, len(out), _GROUP):
-        if group // _CHUNK % parts != part:
-            continue
-        end, at = min(group + _GROUP, len(out)), 0
+    begin, stop = _share(indptr, parts, part), _share(indptr, parts, part + 1)
+    for group in range(begin, stop, _GROUP):
+        end, at = min(group + _GROUP, stop), 0
         for row in range(group, end):
             start, n = np.intp(indptr[row]), np.intp(indptr[row + 1] - indptr[row])
             whole = n - n % LANES
@@ -215,11 +225,12 @@ def _adjoint_part(
 ) -> None:
     """Without `groups`, each part has one row of the `sums`."""
     zero, buffer = splat(grads.dtype.type(0)), scratch[part]
-    for row in range(len(grads)):
-        group = np.uint32(groups[row] if len(groups) else row // _CHUNK)
-        if group % np.uint32(parts) != part or _is_zero(grads[row]):
+    begin, stop = _share(indptr, parts, part), _share(indptr, parts, part + 1)
+    for row in range(0 if len(groups) else begin, len(grads) if len(groups) else stop):
+        group = np.uint32(groups[row] if len(groups) else part)
+        if (len(groups) and group % np.uint32(parts) != part) or _is_zero(grads[row]):
             continue
-        out = sums[np.intp(group) if len(groups) else part]
+        out = sums[np.intp(group)]
         start, n = np.intp(indptr[row]), np.intp(indptr[row + 1] - indptr[row])
         factor, whole = splat(grads[row, 0]), n - n % LANES
         for j in range(0, n, LANES):
