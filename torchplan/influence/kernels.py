@@ -115,8 +115,9 @@ def _fetch(indices: ndarray, first: ndarray, rest: ndarray, n_coefs: int, at: In
     """Looking up weights and adding to them leaves the memory idle, unless it is asked ahead."""
     prefetch(indices, at)
     prefetch(first, at)
-    for k in range(min(n_coefs, _MOST_PREFETCHED) - 1):
-        prefetch(rest, k * rest.shape[1] + at)
+    if n_coefs > 1:
+        for k in range(_MOST_PREFETCHED - 1):  # a fixed count is unrolled
+            prefetch(rest, min(k, n_coefs - 2) * rest.shape[1] + at)
 
 
 @kernel
