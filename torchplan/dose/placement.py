@@ -154,9 +154,10 @@ def _beam_spots(
     margin = np.ceil(settings.margin_mm / fine).astype(int)
     low = np.min([first for first, _ in marked], axis=0) - margin
     high = np.max([first + seen.shape for first, seen in marked], axis=0) + margin
-    squares = np.full(high - low, np.inf)  # of the distance from the target
+    inside = np.zeros(high - low, bool)
     for first, seen in marked:
-        squares[tuple(map(slice, first - low, first - low + seen.shape))][seen] = 0
+        inside[tuple(map(slice, first - low, first - low + seen.shape))] |= seen
+    squares = np.where(inside, 0, np.inf)  # of the distance from the target
     for axis in range(3):
         after, before = np.moveaxis(squares, axis, 0), np.moveaxis(squares.copy(), axis, 0)
         for gap in range(1, int(settings.margin_mm / fine[axis] + 1e-6) + 1):

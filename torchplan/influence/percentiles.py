@@ -83,7 +83,7 @@ def _select(
     directions = np.zeros((*values.shape, size), dtype)
     directions[..., :1] = 1
 
-    # Without its constant part and its size, each voxel counts alike in the low-rank estimate.
+    # Without its constant part and its size, each voxel counts alike in a low-rank estimate.
     constant = coefs[:, :1] * bool((basis[:, 0] == 1).all())
     varying = np.concatenate([coefs[:, :1] - constant, coefs[:, 1:]], axis=1)
     sizes = np.abs(varying).max(axis=1, keepdims=True)
