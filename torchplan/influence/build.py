@@ -91,7 +91,9 @@ class Builder:
         return self._plan[1]
 
     def _expand(self, weights: np.ndarray, voxels: np.ndarray) -> np.ndarray:
-        parts = map(self.grid.points_mm, np.array_split(voxels, len(voxels) // BLOCK_VOXELS + 1))
+        whole = getattr(self.engine, "whole_scenarios", False)  # each block would read them all
+        count = 1 if whole else len(voxels) // BLOCK_VOXELS + 1
+        parts = map(self.grid.points_mm, np.array_split(voxels, count))
         return np.concatenate([expand_dose(self.engine, p, weights, self.expansion) for p in parts])
 
     def recipe(self, kind: Kind) -> Recipe:
