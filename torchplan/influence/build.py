@@ -26,7 +26,7 @@ Kind = Literal["nominal", "expanded", "robust"]
 """The nominal matrix; the expansion's coefficients; the nominal matrix and, for each other robust
 scenario, the difference from it."""
 
-BLOCK_VOXELS = 1 << 14  # whose doses in all scenarios are held at once
+_BLOCK_VOXELS = 1 << 14
 _PROBE_VOXELS = 256
 _BLOCK_NNZ = 2_000_000
 _PATTERN_GROWTH = 1.6  # from one scenario to the union of the screening ones
@@ -91,10 +91,14 @@ class Builder:
         return self._plan[1]
 
     def _expand(self, weights: np.ndarray, voxels: np.ndarray) -> np.ndarray:
-        whole = getattr(self.engine, "whole_scenarios", False)  # each block would read them all
-        count = 1 if whole else len(voxels) // BLOCK_VOXELS + 1
-        parts = map(self.grid.points_mm, np.array_split(voxels, count))
+        parts = self.point_blocks(voxels)
         return np.concatenate([expand_dose(self.engine, p, weights, self.expansion) for p in parts])
+
+    def point_blocks(self, voxels: np.ndarray) -> Iterable[np.ndarray]:
+        """The points [m, 3] of `voxels` [n], in parts whose doses in all scenarios fit at once."""
+        whole = getattr(self.engine, "whole_scenarios", False)  # each block would read them all
+        count = 1 if whole else len(voxels) // _BLOCK_VOXELS + 1
+        return map(self.grid.points_mm, np.array_split(voxels, count))
 
     def recipe(self, kind: Kind) -> Recipe:
         expansion = self.expansion

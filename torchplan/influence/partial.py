@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchplan.dose import Engine, scenario_doses
 from torchplan.errors import InputError
-from torchplan.influence.build import BLOCK_VOXELS, SMALLER, Builder, Kind
+from torchplan.influence.build import SMALLER, Builder, Kind
 from torchplan.influence.matrix import InfluenceMatrix
 from torchplan.influence.project import Recipe, project_rows
 
@@ -56,8 +56,8 @@ def exact_coefs(
         return torch.from_numpy(builder.plan_coefs(weights)[voxels])
     recipe = builder.recipe(kind) if degree is None else _recipe(builder, kind, degree)
     projection, coefs = torch.from_numpy(recipe.projection.T).float(), []
-    for part in np.array_split(voxels, len(voxels) // BLOCK_VOXELS + 1):
-        doses = scenario_doses(builder.engine, builder.grid.points_mm(part), recipe.errors, weights)
+    for points_mm in builder.point_blocks(voxels):
+        doses = scenario_doses(builder.engine, points_mm, recipe.errors, weights)
         coefs.append(torch.from_numpy(doses).T @ projection)
     return torch.cat(coefs)
 
