@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 
 from torchplan.cli import main
 
@@ -10,6 +11,8 @@ def launch() -> None:
     # Start-up makes a million lasting objects, on which the collector would spend over a second.
     gc.set_threshold(1_500_000)
     atexit.register(gc.freeze)  # and another second in the collections at exit
+    # After each product NumPy's threads would spin for a tenth of a second, on torch's cores.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     main()
 
 
