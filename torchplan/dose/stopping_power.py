@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchplan.errors import InputError
+from torchplan.threads import share
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,11 @@ class HuTable:
     def convert(self, ct_hu: np.ndarray) -> np.ndarray:
         """The float32 stopping powers of a CT [x, y, z]."""
         result = np.empty(ct_hu.shape, np.float32)
-        for out, plane in zip(result, ct_hu, strict=True):
-            out[...] = np.interp(plane, self.hu, self.stopping_power)
+
+        def convert_plane(x: int) -> None:
+            result[x] = np.interp(ct_hu[x], self.hu, self.stopping_power)
+
+        share(convert_plane, range(len(ct_hu)))
         if not np.isfinite(result).all():
             raise InputError("The CT holds NaN values.")
         return result
