@@ -30,6 +30,7 @@ HEURISTICS = {
     "scaled weights": {"planning.lagrangian._WEAKEST_SPOT": 1e6},
     "small steps for light spots": {"planning.lagrangian._WEIGHT_POWER": 0},
     "easing": {"planning.planner._MOST_EASINGS": 0},
+    "aligned gradient": {"planning.working_set.WorkingSet.align": lambda *_: None},
     "caution": {"planning.lagrangian._CAUTION": 0},
     "margins that follow the moves": {"planning.lagrangian._MARGIN_MOVES": 0},
     "noise in the scale": {"planning.diagnostics._METRIC_NOISE": 0},

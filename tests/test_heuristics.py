@@ -64,6 +64,14 @@ def the_working_set_foresees_the_voxels_that_will_matter():
     return max(toy_problem([COVER], limits).planner().step().violations_gy.values()) < 15
 
 
+def a_round_starts_with_the_whole_problems_gradient():
+    planner = toy_problem(BASE).planner()
+    lagrangian, merit = planner.lagrangian, planner.merit()
+    working, weights = lagrangian.working_set(merit), lagrangian.cast.requires_grad_()
+    found = torch.autograd.grad(merit(working.doses(weights), weights), weights)[0]
+    return (found - lagrangian.gradient(merit) * working.columns).norm() < 1e-5 * found.norm()
+
+
 def columns_for_one_spot_in_use(known):
     planner = toy_problem(BASE).planner(torch.eye(50)[24])
     with patch("torchplan.planning.lagrangian._FEWEST_COLUMNS", 1):
@@ -187,6 +195,7 @@ CHECKS = {
     "half steps of worst-case shares": a_scenario_that_was_briefly_not_the_worst_still_counts,
     "float64 when stiff": stiff_penalties_get_a_precise_hessian,
     "margins that follow the moves": the_working_set_foresees_the_voxels_that_will_matter,
+    "aligned gradient": a_round_starts_with_the_whole_problems_gradient,
     "column generation": spots_that_ask_for_weight_are_expanded,
     "dropping columns": idle_spots_are_dropped,
     "pruning": weak_spots_are_not_expanded,

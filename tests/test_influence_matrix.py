@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from torchplan.influence import kernels
-from torchplan.influence.matrix import InfluenceMatrix
+from torchplan.influence.matrix import InfluenceMatrix, RoughMatrix
 from torchplan.influence.row_block import RowBlock
 
 
@@ -56,10 +56,8 @@ def test_products_equal_dense_ones(tuned, dtype, tolerance, seed, n_coefs, batch
     assert torch.allclose(matrix.adjoint(grads), expected.to(dtype), atol=tolerance)
 
 
-@pytest.mark.usefixtures("threads")
-@pytest.mark.parametrize("tuned", [True, False])
-@given(seed=st.integers(0, 999), n_coefs=st.integers(1, 7), slots=st.integers(0, 2))
-def test_a_compact_copy_equals_the_dense_selection(tuned, seed, n_coefs, slots):
+def random_selection(seed, n_coefs, slots, tuned=True):
+    """A matrix, the arguments of its `compact`, and the dense result [rows, spots, coefs]."""
     matrix, dense = random_matrix(seed, 7, tuned)
     generator = torch.Generator().manual_seed(seed)
     rows = torch.rand(matrix.n_rows, generator=generator) < seed / 900
@@ -67,10 +65,56 @@ def test_a_compact_copy_equals_the_dense_selection(tuned, seed, n_coefs, slots):
     mixes = torch.randn(matrix.n_rows, slots, 7 - n_coefs, generator=generator)
     mixed = torch.einsum("rjk,rmk->rjm", dense[..., n_coefs:], mixes.double())
     expected = torch.cat([dense[..., :n_coefs], mixed], -1)[rows] * columns[:, None]
-    found = matrix.compact(rows, columns, n_coefs, mixes).product(
-        torch.eye(matrix.n_spots).double()
-    )
+    return matrix, (rows, columns, n_coefs, mixes), expected
+
+
+@pytest.mark.usefixtures("threads")
+@pytest.mark.parametrize("tuned", [True, False])
+@given(seed=st.integers(0, 999), n_coefs=st.integers(1, 7), slots=st.integers(0, 2))
+def test_a_compact_copy_equals_the_dense_selection(tuned, seed, n_coefs, slots):
+    matrix, chosen, expected = random_selection(seed, n_coefs, slots, tuned)
+    found = matrix.compact(*chosen).product(torch.eye(matrix.n_spots).double())
     assert torch.allclose(found.transpose(0, 1), expected, rtol=2**-8, atol=1e-5)
+
+
+def rough_copy(seed, n_coefs, slots):
+    """The copy, its entries [rows, spots, coefs], and the exact ones."""
+    matrix, chosen, exact = random_selection(seed, n_coefs, slots)
+    copy = matrix.rough(*chosen, np.random.default_rng(seed).random((len(exact), 3)))
+    assert isinstance(copy, RoughMatrix)
+    return copy, torch.stack([*map(copy.product, torch.eye(matrix.n_spots))], 1), exact
+
+
+@pytest.mark.usefixtures("threads")
+@given(seed=st.integers(0, 999), n_coefs=st.integers(1, 7), slots=st.integers(0, 3))
+def test_a_rough_copy_is_the_dense_selection_to_half_a_level(seed, n_coefs, slots):
+    copy, found, exact = rough_copy(seed, n_coefs, slots)
+    assert torch.equal(found[..., 0].double(), exact[..., 0])  # these are bfloat16 already
+    assert ((found - exact).abs() <= exact.abs().amax(1, keepdim=True) / 253.9 + 1e-6).all()
+    assert copy.nnz == exact[..., 0].count_nonzero()
+
+
+@pytest.mark.usefixtures("threads")
+@given(seed=st.integers(0, 999), n_coefs=st.integers(1, 7), count=st.integers(1, 9))
+def test_a_rough_copys_adjoints_are_those_of_its_own_entries(seed, n_coefs, count):
+    copy, entries, _ = rough_copy(seed, n_coefs, seed % 4)
+    generator = torch.Generator().manual_seed(seed)
+    grads = torch.randn(copy.n_rows, copy.n_coefs, generator=generator)
+    grads *= torch.rand(copy.n_rows, 1, generator=generator) < seed % 10 / 9
+    by_row, weights = torch.einsum("rjk,rk->rj", entries, grads), torch.zeros(copy.n_spots)
+    (found,) = torch.autograd.grad(copy.product(weights.requires_grad_()), weights, grads)
+    assert torch.allclose(found, by_row.sum(0), atol=1e-3)
+
+    groups = torch.randint(count, (copy.n_rows,), generator=generator)
+    copy.add_grouped_adjoint(grads, groups, found := torch.ones(count, copy.n_spots))
+    assert torch.allclose(found, torch.ones_like(found).index_add(0, groups, by_row), atol=1e-3)
+
+
+@pytest.mark.parametrize(("tuned", "dtype"), [(True, torch.float64), (False, torch.float32)])
+def test_only_float32_in_the_kernels_is_made_rough(tuned, dtype):
+    matrix, (*chosen, mixes), exact = random_selection(500, 3, 0, tuned)
+    copy = matrix.rough(*chosen, mixes.to(dtype), np.zeros((len(exact), 3)))
+    assert torch.equal(copy.product(torch.eye(matrix.n_spots).double()).transpose(0, 1), exact)
 
 
 @pytest.mark.usefixtures("threads")

@@ -121,6 +121,29 @@ def test_the_solvers_working_copy_passes_a_finite_difference_check(spread, as_ob
     assert (found - expected).norm() < 1e-3 * expected.norm()
 
 
+def rough_working_set(specs, weights):
+    """In float32, where the copy is rounded and holds the higher coefficients of smooth terms."""
+    planner = toy_problem(specs).planner(weights)
+    lagrangian = planner.lagrangian
+    lagrangian.refresh(problem().basis, 1.0, True, [], True)
+    return lagrangian, planner.merit(), lagrangian.working_set(planner.merit())
+
+
+def test_a_rough_working_set_starts_at_the_whole_problems_doses_and_gradient():
+    lagrangian, merit, working = rough_working_set(SPECS, WEIGHTS)
+    doses = working.doses(weights := lagrangian.cast.requires_grad_())
+    assert torch.allclose(torch.cat(doses), torch.cat(lagrangian.terms.doses), atol=1e-3)
+    found = torch.autograd.grad(merit(doses, weights), weights)[0]
+    expected = lagrangian.gradient(merit) * working.columns
+    assert (found - expected).norm() < 1e-5 * expected.norm()
+
+
+def test_a_rough_working_set_gains_nothing_beyond_a_met_objective():
+    lagrangian, merit, working = rough_working_set([replace(COVER, at="P10")], WEIGHTS / 10)
+    plenty = 1000 * lagrangian.cast
+    assert merit(working.doses(plenty), plenty) == 0
+
+
 def test_a_batch_equals_its_members():
     terms, batch = fitted("sampled"), torch.stack([nearby(seed, 0.1) for seed in range(3)])
     expected = torch.stack([values(terms, weights) for weights in batch])

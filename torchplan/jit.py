@@ -64,3 +64,7 @@ helper = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=Tru
 """Compiles a function that only kernels call. It is cached as a part of them."""
 uncounted = njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
 """A helper that allocates nothing, and so need not count references, which threads would share."""
+uncounted_kernel = njit(
+    cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False
+)
+"""A kernel that allocates nothing."""

@@ -15,7 +15,11 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 
 LANES = 8
 _INT = ir.IntType(32)
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_VECTOR, _WORDS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
+_SET_LANES = [  # for each mask, the numbers of its lanes in three bits each
+    sum(lane << 3 * (bits % (1 << lane)).bit_count() for lane in range(LANES) if bits >> lane & 1)
+    for bits in range(1 << LANES)
+]
 _intrinsic: Any = extending.intrinsic  # its callers leave out the first argument
 
 
@@ -36,8 +40,8 @@ _lanes = _Lanes()
 def _vector(builder: Any, value: Any) -> Any:
     if value.type == _VECTOR:
         return value
-    single = builder.insert_element(_VECTOR(ir.Undefined), value, _INT(0))
-    return builder.shuffle_vector(single, single, ir.VectorType(_INT, LANES)(None))
+    single = builder.insert_element(ir.VectorType(value.type, LANES)(ir.Undefined), value, _INT(0))
+    return builder.shuffle_vector(single, single, _WORDS(None))
 
 
 def _fit(*kinds: Any) -> bool:
@@ -83,7 +87,8 @@ def _call(builder: Any, name: str, result: Any, *args: Any, **options: Any) -> A
 
 def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+    vector = ir.VectorType(context.get_value_type(kind.dtype), LANES)
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
 @_intrinsic
@@ -94,10 +99,18 @@ def splat(typing: Any, value: Any) -> Any:
 
 @_intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """The float32 values from `index` on."""
+    """The values from `index` on, of an array of float32, int8, or bfloat16 as int16 bits.
+
+    Of int32 it gives the bits, which are good only for `store_chosen`.
+    """
 
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args), align=4)
+        values = builder.load(_address(context, builder, array, *args), align=1)
+        if array.dtype == types.int8:
+            return builder.sitofp(values, _VECTOR)
+        if array.dtype == types.int16:
+            values = builder.shl(builder.zext(values, _WORDS), _WORDS([16] * LANES))
+        return builder.bitcast(values, _VECTOR)
 
     return _lanes(array, types.intp), code
 
@@ -115,6 +128,43 @@ def store(typing: Any, array: Any, index: Any, values: Any) -> Any:
 
 
 @_intrinsic
+def store_byte(typing: Any, words: Any, index: Any, byte: Any, values: Any) -> Any:
+    """Round lanes from -127 to 127, and write each to one `byte` of its uint32 word."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, words, *args[:2])
+        by = _vector(builder, builder.shl(builder.trunc(args[2], _INT), _INT(3)))
+        levels = builder.fptosi(_call(builder, f"llvm.rint.v{LANES}f32", _VECTOR, args[3]), _WORDS)
+        mask = builder.shl(_WORDS([255] * LANES), by)
+        new = builder.and_(builder.shl(levels, by), mask)
+        others = builder.and_(builder.load(address, align=4), builder.not_(mask))
+        builder.store(builder.or_(others, new), address, align=4)
+        return context.get_dummy_value()
+
+    return types.void(words, types.intp, types.intp, _lanes), code
+
+
+@_intrinsic
+def store_chosen(typing: Any, array: Any, index: Any, values: Any, bits: Any) -> Any:
+    """Write the lanes whose `bits` are set from `index` on, and anything up to a whole vector."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.ArrayType(_INT, len(_SET_LANES))
+        table = cgutils.global_constant(builder, "set_lanes", kind(_SET_LANES))
+        order = _vector(builder, builder.load(builder.gep(table, [_INT(0), args[3]])))
+        order = builder.lshr(order, _WORDS([*range(0, 3 * LANES, 3)]))
+        order, chosen = builder.and_(order, _WORDS([LANES - 1] * LANES)), args[2]
+        for lane in map(_INT, range(LANES)):  # LLVM makes one permutation of these
+            value = builder.extract_element(args[2], builder.extract_element(order, lane))
+            chosen = builder.insert_element(chosen, value, lane)
+        address = _address(context, builder, array, *args[:2])
+        builder.store(builder.bitcast(chosen, address.type.pointee), address, align=4)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, _lanes, types.int64), code
+
+
+@_intrinsic
 def root(typing: Any, values: Any) -> Any:
     """The square roots."""
 
@@ -129,9 +179,8 @@ def positive(typing: Any, values: Any) -> Any:
     """Zero for the negative values. Comparing them as integers leaves the multipliers free."""
 
     def code(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words = ir.VectorType(_INT, LANES)
-        pair = builder.bitcast(args[0], words), words(None)
-        return builder.bitcast(_call(builder, f"llvm.smax.v{LANES}i32", words, *pair), _VECTOR)
+        pair = builder.bitcast(args[0], _WORDS), _WORDS(None)
+        return builder.bitcast(_call(builder, f"llvm.smax.v{LANES}i32", _WORDS, *pair), _VECTOR)
 
     return _lanes(_lanes), code
 

@@ -20,6 +20,7 @@ from torchplan.dose.lanes import (
     smaller,
     splat,
     store,
+    store_chosen,
     total,
 )
 from torchplan.dose.layers import Packed
@@ -207,7 +208,11 @@ def _rows(
                         inside = below(r2, reach2) & first_bits(last - j)
                         if mode == _COUNT:
                             count += bit_count(inside)
-                        elif inside:
+                        elif count + LANES <= room:
+                            store_chosen(values, count, spot_dose(r2, form), inside)
+                            store_chosen(columns, count, load(column, j), inside)
+                            count += bit_count(inside)
+                        elif inside:  # a whole vector would spill into the next row
                             store(state, _VALUES, spot_dose(r2, form))
                             # The room guards memory, should the two passes ever round apart.
                             while inside and count < room:

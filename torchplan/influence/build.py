@@ -40,7 +40,8 @@ class Builder:
     """Makes rows of influence for voxels of one grid.
 
     It first probes the engine in the target. That gives `uniform_gy`, the mean dose there with
-    every weight at one, and turns the relative `threshold` into a dose.
+    every weight at one, and `row_nnz`, the entries of a row there. It also turns the relative
+    `threshold` into a dose.
     """
 
     def __init__(
@@ -63,7 +64,7 @@ class Builder:
             raise InputError("No spot gives dose to the target: check the beams or the engine.")
         peaks = probe.max(axis=0).data
         self.floor_gy = threshold * float(np.median(peaks[peaks >= 0.1 * peaks.max()]))
-        self._row_nnz = max(1.0, above(probe, self.floor_gy).nnz / len(points))
+        self.row_nnz = max(1.0, above(probe, self.floor_gy).nnz / len(points))
 
         fingerprint = engine.fingerprint() if hasattr(engine, "fingerprint") else engine_key
         self._cache = BlockCache(cache) if cache and fingerprint else None
@@ -183,7 +184,7 @@ class Builder:
         nnz = _BLOCK_NNZ * (8 if len(recipe.errors) == 1 else 1)
         if getattr(self.engine, "whole_scenarios", False):
             nnz *= 4  # such an engine pays for every call
-        blocks = len(rows) * self._row_nnz * self._growth(recipe) / nnz
+        blocks = len(rows) * self.row_nnz * self._growth(recipe) / nnz
         return np.array_split(rows, min(int(blocks) + 1, max(len(rows), 1)))
 
     def _key_of(self, recipe: Recipe, voxels: np.ndarray) -> str:

@@ -24,24 +24,24 @@ _GROUP = 8  # rows
 _AHEAD = 256  # entries
 _MOST_PREFETCHED = 8  # coefficients
 _LEAST_SHARED = 100_000  # values in a part: less is done before a thread has started
-_TURNS = 3  # parts of a product for each thread, as cores differ in speed
+TURNS = 3  # parts of a product for each thread, as cores differ in speed
 
 
-def _parts(values: int, per_thread: int = 1) -> range:
+def parts_for(values: int, per_thread: int = 1) -> range:
     threads = torch.get_num_threads()
     return range(max(1, min(threads * per_thread * (threads > 1), values // _LEAST_SHARED)))
 
 
 def product(block: RowBlock, weights: Tensor, out: Tensor) -> None:
     """Write the products with `weights` [B, n_spots] to `out` [B, rows, K]."""
-    arrays, parts = block.arrays(), len(_parts(len(block.indices) * out.shape[2], _TURNS))
+    arrays, parts = block.arrays(), len(parts_for(len(block.indices) * out.shape[2], TURNS))
     for vector, target in zip(weights.numpy(), out.numpy(), strict=True):
         share_natively(_product, parts, *arrays, vector, target)
 
 
 def adjoint(block: RowBlock, grads: Tensor, out: Tensor) -> None:
     """Add the transposed products with `grads` [B, rows, K] to `out` [B, n_spots]."""
-    arrays, parts = block.arrays(), len(_parts(len(block.indices) * grads.shape[2], _TURNS))
+    arrays, parts = block.arrays(), len(parts_for(len(block.indices) * grads.shape[2], TURNS))
     for grad, target in zip(grads.numpy(), out.numpy(), strict=True):
         sums = np.zeros((parts, len(target)), target.dtype)
         share_natively(_adjoint, parts, *arrays, grad, np.zeros(0, np.int64), sums)
@@ -50,13 +50,13 @@ def adjoint(block: RowBlock, grads: Tensor, out: Tensor) -> None:
 
 def grouped_adjoint(block: RowBlock, grads: Tensor, groups: Tensor, out: Tensor) -> None:
     """Add each row's product with its `grads` [rows, K] to `out` [G, n_spots], by `groups`."""
-    parts = len(_parts(len(block.indices) * grads.shape[1]))
+    parts = len(parts_for(len(block.indices) * grads.shape[1]))
     share_natively(_adjoint, parts, *block.arrays(), grads.numpy(), groups.numpy(), out.numpy())
 
 
 def column_squares(block: RowBlock, factors: Tensor, out: Tensor) -> None:
     """Add coefficient 0's squares, times their rows' `factors` [rows], to `out` [n_spots]."""
-    parts, target = _parts(len(block.indices)), out.numpy()
+    parts, target = parts_for(len(block.indices)), out.numpy()
     arguments = *block.arrays()[:3], factors.numpy(), len(target), len(parts)
     for own in share(partial(_column_squares, *arguments), parts):
         target += own
@@ -68,7 +68,7 @@ def compact(
     """See `InfluenceMatrix.compact`. Each block comes with its mask of rows and its mixes."""
     wanted = columns.contiguous().numpy().view(np.uint8)
     jobs = [(b.arrays(), np.flatnonzero(rows.numpy()), mixes.numpy()) for b, rows, mixes in blocks]
-    parts, counts = _parts(sum(len(arrays[1]) for arrays, _, _ in jobs)), [np.zeros(1, np.int64)]
+    parts, counts = parts_for(sum(len(arrays[1]) for arrays, _, _ in jobs)), [np.zeros(1, np.int64)]
     for arrays, kept, _ in jobs:
         counts += share(partial(_count, *arrays[:2], wanted), np.array_split(kept, len(parts)))
     indptr = np.cumsum(np.concatenate(counts))
@@ -84,16 +84,16 @@ def compact(
 def to_bfloat16(values: ndarray, out: ndarray) -> None:
     """Round float32 `values` [n] to the nearest bfloat16, and write its bits to `out` [n]."""
     for j in range(len(values)):
-        out[j] = _rounded(values[j])
+        out[j] = rounded(values[j])
 
 
 @helper
-def _rounded(value: float) -> np.uint32:
+def rounded(value: float) -> np.uint32:
     return np.uint32(np.float32(value).view(np.uint32) + np.uint32(0x8000)) >> np.uint32(16)
 
 
 @helper
-def _longest(indptr: ndarray) -> int:
+def longest_row(indptr: ndarray) -> int:
     longest = 0
     for row in range(len(indptr) - 1):
         longest = max(longest, indptr[row + 1] - indptr[row])
@@ -101,7 +101,7 @@ def _longest(indptr: ndarray) -> int:
 
 
 @helper
-def _share(indptr: ndarray, parts: int, part: int) -> int:
+def first_row(indptr: ndarray, parts: int, part: int) -> int:
     """The first row of one of several parts that have about as many entries."""
     low, high, entry = 0, len(indptr) - 1, (np.intp(indptr[-1]) + 1) * part // parts
     while low < high:
@@ -122,7 +122,7 @@ def _fetch(indices: ndarray, first: ndarray, rest: ndarray, n_coefs: int, at: In
 
 @kernel
 def _product(team: tuple[int, int], parts: int, *arrays: ndarray) -> None:
-    scratch = np.empty((parts, _GROUP * _longest(arrays[0])), arrays[-1].dtype)
+    scratch = np.empty((parts, _GROUP * longest_row(arrays[0])), arrays[-1].dtype)
     in_team(team, parts, _product_part, (*arrays, scratch))
 
 
@@ -140,7 +140,7 @@ def _product_part(
 ) -> None:
     gathered = scratch[part]
     zero, last, stride = splat(weights.dtype.type(0)), out.shape[1] - 2, rest.shape[1]
-    begin, stop = _share(indptr, parts, part), _share(indptr, parts, part + 1)
+    begin, stop = first_row(indptr, parts, part), first_row(indptr, parts, part + 1)
     for group in range(begin, stop, _GROUP):
         end, at = min(group + _GROUP, stop), 0
         for row in range(group, end):
@@ -177,7 +177,7 @@ def _product_part(
 
 
 @helper
-def _mix(rest: ndarray, k0: int, start: Index, n: Index, factors: ndarray, buffer: ndarray) -> None:
+def mix(rest: ndarray, k0: int, start: Index, n: Index, factors: ndarray, buffer: ndarray) -> None:
     """Add to `buffer` a row's entries in `rest[k0:]`, each coefficient times its factor."""
     nothing = buffer.dtype.type(0)
     last, stride = len(factors) - 1, rest.shape[1]
@@ -207,7 +207,7 @@ def _is_zero(values: ndarray) -> bool:
 
 @kernel
 def _adjoint(team: tuple[int, int], parts: int, *arrays: ndarray) -> None:
-    scratch = np.empty((parts, _longest(arrays[0])), arrays[-1].dtype)
+    scratch = np.empty((parts, longest_row(arrays[0])), arrays[-1].dtype)
     in_team(team, parts, _adjoint_part, (*arrays, scratch))
 
 
@@ -226,7 +226,7 @@ def _adjoint_part(
 ) -> None:
     """Without `groups`, each part has one row of the `sums`."""
     zero, buffer = splat(grads.dtype.type(0)), scratch[part]
-    begin, stop = _share(indptr, parts, part), _share(indptr, parts, part + 1)
+    begin, stop = first_row(indptr, parts, part), first_row(indptr, parts, part + 1)
     for row in range(0 if len(groups) else begin, len(grads) if len(groups) else stop):
         group = np.uint32(groups[row] if len(groups) else part)
         if (len(groups) and group % np.uint32(parts) != part) or _is_zero(grads[row]):
@@ -236,7 +236,7 @@ def _adjoint_part(
         factor, whole = splat(grads[row, 0]), n - n % LANES
         for j in range(0, n, LANES):
             store(buffer, j, fma(load(first, start + j, zero), factor, zero))
-        _mix(rest, np.intp(0), start, n, grads[row, 1:], buffer)
+        mix(rest, np.intp(0), start, n, grads[row, 1:], buffer)
         for j in range(0, whole, LANES):
             _fetch(indices, first, rest, grads.shape[1], start + n + j)
             for lane in range(LANES):
@@ -290,7 +290,7 @@ def _compact(
     parts: int,
     part: int,
 ) -> None:
-    width, copied = _longest(indptr), len(new_rest) - mixes.shape[1]
+    width, copied = longest_row(indptr), len(new_rest) - mixes.shape[1]
     buffer, picks = np.empty(width, np.float32), np.empty(width, np.uint32)
     for i in range(part * len(rows) // parts, (part + 1) * len(rows) // parts):
         row, to, count = rows[i], np.uintp(new_indptr[i]), np.uintp(0)
@@ -308,6 +308,6 @@ def _compact(
             for j in range(0, np.intp(n), LANES):
                 store(buffer, j, splat(np.float32(0)))
             if not _is_zero(mixes[row, slot]):
-                _mix(rest, copied, np.intp(start), np.intp(n), mixes[row, slot], buffer)
+                mix(rest, copied, np.intp(start), np.intp(n), mixes[row, slot], buffer)
             for j in range(count):
-                new_rest[copied + slot, to + j] = _rounded(buffer[picks[j]])
+                new_rest[copied + slot, to + j] = rounded(buffer[picks[j]])

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 from types import ModuleType
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchplan.influence import kernels, portable
+from torchplan.influence import kernels, portable, tiles
 from torchplan.influence.portable import CsrBlock
 from torchplan.influence.row_block import RowBlock
 
@@ -127,12 +128,26 @@ class InfluenceMatrix:
         `mixes` [n_rows, M, self.n_coefs - n_coefs] adds M coefficients: in each row, weighted sums
         of those that are left out.
         """
+        code, blocks = self._chosen(rows, n_coefs, mixes)
+        return self._like([code.compact(blocks, columns, n_coefs)])
+
+    def rough(
+        self, rows: Tensor, columns: Tensor, n_coefs: int, mixes: Tensor, points_mm: np.ndarray
+    ) -> "InfluenceMatrix | RoughMatrix":
+        """`compact`, but as rounded `tiles` for float32 `mixes` on the CPU. The chosen rows lie at
+        `points_mm` [m, 3]."""
+        if not (self.tuned and mixes.is_cpu and mixes.dtype == torch.float32):
+            return self.compact(rows, columns, n_coefs, mixes)
+        copy = tiles.tiled(self._chosen(rows, n_coefs, mixes)[1], columns, n_coefs, points_mm)
+        return RoughMatrix(*copy, len(points_mm), self.n_spots, n_coefs + mixes.shape[1])
+
+    def _chosen(self, rows: Tensor, n_coefs: int, mixes: Tensor) -> tuple[ModuleType, list[Any]]:
+        """The code that suits `mixes`, and each block with its part of them and of the `rows`."""
         if mixes.shape[1] and n_coefs + mixes.shape[2] > self.n_coefs:
             raise ValueError(f"mixes of shape {tuple(mixes.shape)} reach past the last coefficient")
         mixes = mixes.detach().float().contiguous()
         placed = list(self._placed(mixes))
-        blocks = [(block, rows[span], mixes[span]) for _, block, span in placed]
-        return self._like([placed[0][0].compact(blocks, columns, n_coefs)])
+        return placed[0][0], [(block, rows[span], mixes[span]) for _, block, span in placed]
 
     def squared(self, coefs: range) -> "InfluenceMatrix":
         """One coefficient: the sum of the squares of these."""
@@ -152,6 +167,30 @@ class InfluenceMatrix:
         for code, block, span in self._placed(wide):
             code.column_squares(block, wide[span], out)
         return out.to(factors.dtype)
+
+
+class RoughMatrix:
+    """`Tiles` with the operations that a round needs, for one float32 vector on the CPU."""
+
+    def __init__(
+        self, copy: tiles.Tiles, nnz: int, n_rows: int, n_spots: int, n_coefs: int
+    ) -> None:
+        self._tiles, self.nnz = copy, nnz
+        self.n_rows, self.n_spots, self.n_coefs = n_rows, n_spots, n_coefs
+
+    def product(self, weights: Tensor) -> Tensor:
+        """[n_spots] to [n_rows, n_coefs]."""
+        return _Linear.apply(weights, self, self.n_coefs, False)
+
+    def add_grouped_adjoint(self, grads: Tensor, groups: Tensor, out: Tensor) -> None:
+        """See `InfluenceMatrix.add_grouped_adjoint`."""
+        tiles.grouped_adjoint(self._tiles, _widened(grads), groups, out)
+
+    def _product(self, weights: Tensor, n_coefs: int) -> Tensor:
+        return tiles.product(self._tiles, _widened(weights), self.n_rows)
+
+    def _adjoint(self, grads: Tensor) -> Tensor:
+        return tiles.adjoint(self._tiles, _widened(grads), self.n_spots)
 
 
 def _widened(values: Tensor) -> Tensor:

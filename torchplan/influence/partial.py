@@ -18,6 +18,7 @@ from torchplan.influence.matrix import InfluenceMatrix
 from torchplan.influence.project import Recipe, project_rows
 
 _THRESHOLD_FACTORS = {1: 250.0, 2: 30.0}  # on the full expansion's threshold, by degree
+_BLOCK_NNZ = 6_000_000  # a working copy finds more neighbours in a larger block
 _WORKING_COPY = 0.5  # of the matrix's size
 
 
@@ -36,7 +37,8 @@ class Partial:
         """One row for each of the `voxels` [n]. Spots keep their numbers."""
         recipe, engine = _recipe(builder, kind, self.degree), builder.engine.subset(self.columns)  # type: ignore[attr-defined]
         numbers, floor_gy = torch.from_numpy(self.columns).int(), builder.floor_gy
-        blocks, parts = [], builder.blocks(recipe, voxels)
+        nnz = len(voxels) * builder.row_nnz * len(self.columns) / builder.engine.n_spots
+        blocks, parts = [], np.array_split(voxels, min(int(nnz / _BLOCK_NNZ) + 1, len(voxels)))
         for part in parts:
             points = builder.grid.points_mm(part)
             block = project_rows(engine, points, recipe, _THRESHOLD_FACTORS[self.degree] * floor_gy)

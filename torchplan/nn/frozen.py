@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchplan.influence.gram import gram
+from torchplan.influence.matrix import InfluenceMatrix
 from torchplan.nn.mimicking import Inputs, Mimicking, MimickingPlanner
 from torchplan.optim import implicit
 from torchplan.optim.penalty import Penalty
@@ -33,7 +34,8 @@ class Frozen:
         self.x, self.lower = weights[self.columns], lagrangian.lower.cpu()[self.columns]
         self.multipliers = [own.to(self.x) for own in lagrangian.multipliers]
         live = [torch.arange(len(risk.rows)) for risk in terms.risks]
-        self._working = WorkingSet(terms, live, self.columns, weights, terms.coefs(weights))
+        coefs, folded = terms.coefs(weights), range(len(live))
+        self._working = WorkingSet(terms, live, self.columns, weights, coefs, folded)
         self._terms, self._scale_gy = terms.terms, terms.dose_scale_gy
         self._rows = [
             (terms.risks[risk].source, terms.risks[risk].rows[term.places])
@@ -106,6 +108,7 @@ class Frozen:
             bends[source].index_add_(0, rows, bend.detach())
         guess = torch.diag(2 * self._ridge)
         for source, ((matrix, _), *_) in self._working.matrices.items():
+            assert isinstance(matrix, InfluenceMatrix)  # float64 is never rough
             guess += gram(matrix, bends[source], self.columns)
         return guess
 

@@ -152,7 +152,11 @@ class AugmentedLagrangian:
         free = self.movable & ((weights > self.lower) | (gradient < 0))
         self.gradient_norm, columns = (gradient * free).norm(), free | (weights > 0)
         live = self.near(merit, terms.doses, limits=False)
-        return WorkingSet(terms, live, columns, self.cast, self.coefs)
+        # A limit must be foreseen closely. Other terms do well with the right gradient alone.
+        folded = {terms.risk_of[role.index] for role in merit.roles if not role.is_smooth}
+        working = WorkingSet(terms, live, columns, self.cast, self.coefs, folded)
+        working.align(merit, gradient)
+        return working
 
     def near(self, merit: Merit, doses: Sequence[Tensor], limits: bool) -> list[Tensor]:
         """Each risk measure's places within their margin from mattering, or within half of it
