@@ -30,6 +30,7 @@ MAX_RANGE_ERROR = 0.5
 
 _LEAST_ROW_SCENARIOS = 1000  # points times scenarios that are worth a thread
 _ADJOINT_BLOCKS = 64
+_MOST_ALONE, _LEAST_SPLIT, _NEAR_SHARE = 2, 96, 2 / 3  # scenarios: see `_kernels`
 _BLOCK_POINTS = 1 << 17  # located at once
 
 
@@ -291,14 +292,21 @@ def _checked(points_mm: np.ndarray) -> np.ndarray:
 
 
 def _kernels(packed: Packed, view: np.ndarray, shifts: np.ndarray) -> list[Callable[..., None]]:
-    """Calls `(weights, doses [S, n], transpose, start, stop)` that together do all scenarios."""
-    if shifts.shape[2] <= 2:
-        each = range(shifts.shape[2])
-        return [partial(single_doses, packed, view, shifts[..., s].copy(), s) for s in each]
-    order, calls = np.argsort(shifts[0, 3], kind="stable"), []
-    for rows in np.split(order, range(WIDTH, len(order), WIDTH)):
-        batch = Batch.of(shifts[..., np.pad(rows, (0, -len(rows) % LANES), mode="edge")])
-        calls.append(partial(weighted_doses, packed, view, batch, rows))
+    """Calls `(weights, doses [S, n], transpose, start, stop)` that together do all scenarios.
+
+    A batch visits every spot that any of its scenarios needs, so of many scenarios the far ones are
+    batched apart. One or two beyond whole vectors are cheaper on their own.
+    """
+    count, moved = shifts.shape[2], shifts[:, :2] - shifts[:, :2].mean(axis=2, keepdims=True)
+    order = np.argsort(np.hypot(moved[:, 0], moved[:, 1]).max(axis=0), kind="stable")
+    alone, order = np.split(order, [count % LANES if count % LANES <= _MOST_ALONE else 0])
+    calls = [partial(single_doses, packed, view, shifts[..., s].copy(), s) for s in alone]
+    near = LANES * round(_NEAR_SHARE * count / LANES) if count >= _LEAST_SPLIT else 0
+    for group in np.split(order, [near]):
+        group = group[np.argsort(shifts[0, 3, group], kind="stable")]
+        for rows in (group[start : start + WIDTH] for start in range(0, len(group), WIDTH)):
+            batch = Batch.of(shifts[..., np.pad(rows, (0, -len(rows) % LANES), mode="edge")])
+            calls.append(partial(weighted_doses, packed, view, batch, rows))
     return calls  # type: ignore[return-value]
 
 
