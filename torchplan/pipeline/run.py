@@ -65,6 +65,7 @@ def run_plan(
             with meanwhile(lambda: isinstance(engine, PencilBeamEngine) and engine.views):
                 from torchplan.pipeline.solving import solve_case
 
+            opening_seconds = time.monotonic() - started
             weights, record, known = solve_case(case, folder, progress)
             plan = _stored(case, weights, record)
         if not (folder / PLAN).exists():
