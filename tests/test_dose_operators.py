@@ -23,6 +23,17 @@ def test_the_adjoint_is_the_transpose_of_the_dose(scenarios):
     np.testing.assert_allclose(found[::10], expected, atol=1e-4 * np.abs(expected).max())
 
 
+@pytest.mark.parametrize("scenarios", [2, 10, 11, 97, 401])
+def test_a_scenarios_dose_does_not_depend_on_its_batch(scenarios):
+    rng = np.random.default_rng(scenarios)
+    engine, points = random_engine(rng), rng.uniform(-60, 60, (50, 3))
+    errors, weights = rng.normal(size=(scenarios, 4)) * 3 * SD, rng.random(engine.n_spots)
+    far = engine.far_halo(points).product(torch.from_numpy(weights)).numpy()
+    expected = np.array([engine.influence(points, error) @ weights + far for error in errors])
+    found = engine.doses(points, errors, weights)
+    np.testing.assert_allclose(found, expected, atol=1e-5 * expected.max())
+
+
 def test_the_adjoint_does_not_depend_on_the_threads():
     rng, before = np.random.default_rng(0), torch.get_num_threads()
     engine, points = random_engine(rng), rng.uniform(-60, 60, (9000, 3))
