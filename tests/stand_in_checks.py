@@ -15,6 +15,7 @@ from tests.test_influence_matrix import random_matrix
 from tests.toy import BASE, COVER, toy_case, true_excess
 from tests.toy_problem import GRID, toy_problem
 from torchplan.influence import metric_samples
+from torchplan.influence.matrix import InfluenceMatrix
 from torchplan.optim.lbfgs import BoundedLBFGS
 
 
@@ -84,13 +85,18 @@ def rounds(case):
 def solved_on_both(case):
     """The device's plan, checked against the CPU's, and how many voxels its solve added."""
     with _disable_current_modes():
-        _, expected, expected_objectives = rounds(case)
+        _, expected, _ = rounds(case)
+        # Only the CPU rounds its working set to 8 bits, which takes another way to the optimum.
+        with mock.patch.object(
+            InfluenceMatrix, "rough", lambda *a: InfluenceMatrix.compact(*a[:5])
+        ):
+            first_round = tp.Problem(case).planner().step()
     solver = case.solver.model_copy(update={"device": str(DEVICE)})
     with mock.patch.object(metric_samples, "sample_metrics", side_effect=AssertionError("host")):
         planner, plan, objectives = rounds(replace(case, solver=solver))
     print(f"{WAITS.total()} host synchronisations in {plan.iterations} iterations")
     # The two round differently and so drift apart, by as much as these loose solves scatter.
-    assert objectives[0] == pytest.approx(expected_objectives[0], rel=1e-3)
+    assert objectives[0] == pytest.approx(first_round.objective, rel=1e-3)
     assert plan.objective == pytest.approx(expected.objective, rel=0.05)
     assert plan.status == expected.status
     assert planner.weights.device == DEVICE
