@@ -14,7 +14,7 @@ import torchplan as tp
 from tests import stand_in
 from tests.kernels.test_influence_matrix import random_matrix
 from tests.small_neck import plain_plan
-from tests.solver.test_lbfgs import rosenbrock
+from tests.solver.test_lbfgs import rosenbrock, with_gradient
 from tests.stand_in import DEVICE, DOWNLOADS, UPLOADS, WAITS
 from tests.toy import BASE, COVER, toy_case, true_excess
 from torchplan.engines.base import on_device
@@ -69,7 +69,7 @@ def test_a_matrix_that_does_not_fit_is_refused_before_any_upload(monkeypatch):
 def test_lbfgs_waits_once_for_each_value_of_the_loss():
     x = torch.full((40,), 0.3, dtype=torch.float64, device=DEVICE)
     loss = mock.Mock(side_effect=rosenbrock)
-    assert minimise(loss, x, Memory.blank(x), 20, upper=0.8) == 20
+    assert minimise(with_gradient(loss), x, Memory.blank(x), 20, upper=0.8) == 20
     assert WAITS.total() <= loss.call_count + 5
 
 

@@ -101,8 +101,8 @@ def test_a_rough_copys_adjoints_are_those_of_its_own_entries(seed, n_coefs, coun
     generator = torch.Generator().manual_seed(seed)
     grads = torch.randn(copy.n_rows, copy.n_coefs, generator=generator)
     grads *= torch.rand(copy.n_rows, 1, generator=generator) < seed % 10 / 9
-    by_row, weights = torch.einsum("rjk,rk->rj", entries, grads), torch.zeros(copy.n_spots)
-    (found,) = torch.autograd.grad(copy.product(weights.requires_grad_()), weights, grads)
+    by_row = torch.einsum("rjk,rk->rj", entries, grads)
+    found = copy.adjoint(grads)
     assert torch.allclose(found, by_row.sum(0), atol=1e-3)
 
     groups = torch.randint(count, (copy.n_rows,), generator=generator)

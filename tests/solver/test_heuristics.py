@@ -77,8 +77,7 @@ def the_working_set_foresees_the_voxels_that_will_matter():
 
 def a_round_starts_with_the_whole_problems_gradient():
     _, state, merit = started(BASE)
-    working, weights = working_set(state, merit), state.cast.requires_grad_()
-    found = torch.autograd.grad(merit(working.doses(weights), weights), weights)[0]
+    found = (working := working_set(state, merit)).linearised(merit, state.cast)[2]
     return (found - gradient(state, merit) * working.columns).norm() < 1e-5 * found.norm()
 
 
@@ -162,7 +161,7 @@ def a_heavy_spot_takes_larger_steps_than_its_neighbour():
 def a_round_that_gains_less_than_foreseen_shortens_the_next():
     def move(shortfall):
         planner, state, merit = started(BASE)
-        start, now = state.cast, merit(state.terms.doses, state.cast)
+        start, now = state.cast, merit(state.terms.values, state.cast)
         damp(state, merit, Prediction(now * 3, now * (1 - shortfall), start @ start / 100), 0)
         planner.step()
         return (state.cast - start).norm()

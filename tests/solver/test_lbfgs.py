@@ -7,11 +7,20 @@ from torchplan.solver import lbfgs
 from torchplan.solver.lbfgs import Memory
 
 
+def with_gradient(function):
+    @torch.enable_grad()
+    def both(x):
+        loss = function(leaf := x.detach().requires_grad_())
+        return loss.detach(), torch.autograd.grad(loss, leaf)[0]
+
+    return both
+
+
 def minimise(function, x, iterations=20, steps=1, memory=None, **options):
     """The loss after each of some steps, which share their memory."""
     memory, losses = memory or Memory.blank(x), []
     for _ in range(steps):
-        lbfgs.minimise(function, x, memory, iterations, **options)
+        lbfgs.minimise(with_gradient(function), x, memory, iterations, **options)
         losses.append(float(function(x)))
     return losses
 
@@ -72,7 +81,7 @@ def test_curvature_carries_over_steps_in_the_memory():
     whole, first = start(30), start(30)
     minimise(rosenbrock, whole, 20)
     memory = Memory.blank(first)
-    assert lbfgs.minimise(rosenbrock, first, memory, 10) == 10
+    assert lbfgs.minimise(with_gradient(rosenbrock), first, memory, 10) == 10
     second = first.clone()
     minimise(rosenbrock, second, 10, memory=Memory(*(own.clone() for own in memory)))
     assert torch.allclose(second, whole, atol=1e-8)
@@ -126,11 +135,12 @@ def test_a_factor_of_the_hessian_leads_to_the_same_optimum_sooner(seed, dtype):
     assert np.array_equal(x.detach().numpy() == 0, expected.x == 0)
 
 
-def test_a_step_is_that_of_dense_bfgs_updates_from_the_factor():
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_step_is_that_of_dense_bfgs_updates_from_the_factor(dtype):
     rng, eye = np.random.default_rng(0), torch.eye(20, dtype=torch.float64)
     factor, root, steps = (torch.tensor(rng.normal(size=(n, 20))) for n in (5, 30, 3))
     changes, gradient = steps @ root.T @ root, torch.tensor(rng.normal(size=20))
-    model = lbfgs._Model(torch.stack([changes, steps]), torch.tensor([1, 2, 3]), factor)
+    model = lbfgs._Model(torch.stack([changes, steps]), torch.tensor([1, 2, 3]), factor.to(dtype))
     x, held = torch.ones(20, dtype=torch.float64), torch.arange(20) < 4
     bounds = x.where(held, -torch.inf), x.where(held, torch.inf)
     step = model.step(lbfgs._Point(x, None, gradient), *bounds)
@@ -138,5 +148,6 @@ def test_a_step_is_that_of_dense_bfgs_updates_from_the_factor():
     for s, y in zip(steps, changes, strict=True):
         bent = hessian @ s
         hessian += y.outer(y) / (y @ s) - bent.outer(bent) / (bent @ s)
-    assert torch.allclose(step[4:], torch.linalg.solve(hessian[4:, 4:], -gradient[4:]))
+    expected = torch.linalg.solve(hessian[4:, 4:], -gradient[4:])
+    assert torch.allclose(step[4:], expected, atol=1e-6 if dtype == torch.float32 else 1e-12)
     assert not step[:4].any()

@@ -9,11 +9,10 @@ import torch
 from tests.toy import COVER, toy_case, toy_problem, true_excess, true_value
 from torchplan import InputError, SamplingSettings, TermSpec
 from torchplan.solver.lagrangian import gradient, merit_of, working_set
-from torchplan.solver.merit import Merit, Role
+from torchplan.solver.merit import Role
 from torchplan.solver.refresh import refresh
 from torchplan.solver.schedule import Schedule
 from torchplan.solver.state import State
-from torchplan.terms.joined import joined_excesses
 from torchplan.terms.term_set import TermSet
 
 SPREADS = ["sampled", "diagonal", "order1", "order2", "full"]
@@ -114,32 +113,47 @@ def test_the_solvers_working_copy_passes_a_finite_difference_check(spread, as_ob
         return merit(working.doses(weights), weights)
 
     for direction in torch.eye(50, dtype=torch.float64)[[10, 17, 24, 31, 38]]:
-        weights = nearby(0, 0.01).requires_grad_()
-        slope = torch.autograd.grad(loss(weights), weights)[0] @ direction
-        with torch.no_grad():
-            rise = loss(weights + 1e-5 * direction) - loss(weights - 1e-5 * direction)
-        assert float(slope) == pytest.approx(float(rise) / 2e-5, rel=1e-5)
+        weights = nearby(0, 0.01)
+        value, _, slopes = working.linearised(merit, weights)
+        rise = loss(weights + 1e-5 * direction) - loss(weights - 1e-5 * direction)
+        assert float(value) == pytest.approx(float(loss(weights)))
+        assert float(slopes @ direction) == pytest.approx(float(rise) / 2e-5, rel=1e-5)
 
-    weights = WEIGHTS.clone().requires_grad_()
-    found = torch.autograd.grad(loss(weights), weights)[0]
+    found = working.linearised(merit, WEIGHTS)[2]
     expected = gradient(state, merit) * working.columns
     assert (found - expected).norm() < 1e-3 * expected.norm()
 
 
-def test_the_merit_of_joined_terms_is_the_sum_of_each_ones():
-    state, merit, _ = rough_working_set(SPECS, WEIGHTS)
-    doses, weights = state.terms(nearby(3, 0.02).float()), state.cast
-    alone = [Merit([role], merit.penalties)(doses, weights) for role in merit.roles]
-    plain = [r.cost * r.term(doses[r.index]) for r in merit.roles if r.is_smooth]
-    assert float(merit(doses, weights)) == pytest.approx(float(sum(alone)), rel=1e-5)
-    smooth = Merit([role for role in merit.roles if role.is_smooth], {})
-    assert float(smooth(doses, weights)) == pytest.approx(float(sum(plain)), rel=1e-5)
-    both = Merit([*smooth.roles, *(replace(r, weight=-3 * r.weight) for r in smooth.roles)], {})
-    assert float(both(doses, weights)) == pytest.approx(-2 * float(sum(plain)), rel=1e-5)
-    terms = dict(enumerate(state.terms.terms))
-    for joined in joined_excesses(terms):
-        each = torch.cat([terms[index].local_excess(doses[index]) for index in joined.indices])
-        assert torch.allclose(joined(doses), each, atol=1e-3)
+def one_by_one(merit, values):
+    """The merit from each term's own functions, with no hinges."""
+    doses = [values[places] for places in merit.places]
+    return sum(
+        role.cost * role.term(doses[role.index])
+        if role.is_smooth
+        else merit.penalties[role.index](role.term.local_excess(doses[role.index]))
+        for role in merit.roles
+    )
+
+
+@pytest.mark.parametrize("weight", [None, 1.0, -3.0])
+@pytest.mark.parametrize("worst_case", [False, True])
+def test_the_kernels_give_autograds_merit_and_gradient_term_by_term(weight, worst_case):
+    specs = [spec for spec in SPECS if worst_case or spec.at.kind != "worst-case"]
+    state, merit, _ = rough_working_set(specs, WEIGHTS)
+    roles = [replace(r, weight=weight) for r in merit.roles if r.is_smooth or weight != -3]
+    state.roles, state.multipliers = roles, [own + 0.01 for own in state.multipliers]
+    merit, weights = merit_of(toy_problem(specs).program, state), nearby(3, 0.02).float()
+    reader, coefs = state.terms.reader(), state.terms.coefs(weights)
+    assert (reader._readings is None) == worst_case
+    doses, pullback = reader.linearised(coefs, weights)
+    value, by_dose, _ = merit.linearised(doses, weights)
+    leaves = {source: own.clone().requires_grad_() for source, own in coefs.items()}
+    expected = one_by_one(merit, reader(leaves, weights))
+    assert float(value) == pytest.approx(expected.item(), rel=1e-5)
+    assert float(merit(doses, weights)) == pytest.approx(expected.item(), rel=1e-5)
+    slopes = torch.autograd.grad(expected, [*leaves.values()])
+    for found, own in zip(pullback(by_dose)[0].values(), slopes, strict=True):
+        assert (found - own).norm() < 1e-4 * own.norm()
 
 
 def rough_working_set(specs, weights):
@@ -153,9 +167,8 @@ def rough_working_set(specs, weights):
 
 def test_a_rough_working_set_starts_at_the_whole_problems_doses_and_gradient():
     state, merit, working = rough_working_set(SPECS, WEIGHTS)
-    doses = working.doses(weights := state.cast.requires_grad_())
-    assert torch.allclose(torch.cat(doses), torch.cat(state.terms.doses), atol=1e-3)
-    found = torch.autograd.grad(merit(doses, weights), weights)[0]
+    assert torch.allclose(working.doses(state.cast), state.terms.values, atol=1e-3)
+    found = working.linearised(merit, state.cast)[2]
     expected = gradient(state, merit) * working.columns
     assert (found - expected).norm() < 1e-5 * expected.norm()
 

@@ -1,7 +1,8 @@
 """Order statistics of each row of a matrix product, which is never held whole.
 
 The rows are voxels and the columns samples, or the other way round. A few rows are multiplied out
-at a time. Counting finds a bracket around the wanted ranks of each, and only its values are ranked.
+at a time, roughly. Counting finds a bracket around the wanted ranks of each, and only the values
+that may lie in it are computed exactly, and ranked.
 """
 
 import math
@@ -11,38 +12,43 @@ from numpy import ndarray
 
 from torchplan.kernels.counting import LANES, WORD, bracket, load, moments, neighbours, sift, splat
 from torchplan.kernels.jit import helper, kernel
-from torchplan.kernels.simd import prefetch, store, store_rows
+from torchplan.kernels.low_rank import Side
+from torchplan.kernels.simd import prefetch, store, store_rows, total
 
 # These set the speed alone.
 _STEP = 6  # rows multiplied at a time: their sums fill 12 of AVX2's 16 registers
 _BLOCK = 2 * _STEP  # rows that share one pass over the columns
 _PANELS = 32  # stay in the cache while the rows take turns
+_AHEAD = 6  # columns that are fetched before their exact product
 _LEAST_STRIDE = 0.01  # of a row's spread, in the search for a bracket
 _SPARE_RANKS, _COLUMNS_PER_RANK = 16, 256  # in a bracket: so many, and more for a longer row
+_FIRST_SLACK = 0.25  # of a row's mean error bound: about how far the errors move a rank
+_MOST_WIDENINGS = 4  # of a bracket that missed its ranks; the last takes in all
 
 
 class Columns:
-    """The `columns` [m, K] of a product, laid out for selection. Their first `averaged` values
-    are those that `select` averages."""
+    """The `side` [m, K] of a product that are its columns, laid out for selection."""
 
-    def __init__(self, columns: ndarray, averaged: int = 0) -> None:
-        m, size = columns.shape
-        panels = _padded(columns, (m + -m % WORD, size)).reshape(-1, LANES, size).transpose(0, 2, 1)
-        vectors = _padded(columns[:, :averaged], (m, averaged + -averaged % LANES))
-        self.arrays = _padded(panels, panels.shape), vectors
+    def __init__(self, side: Side) -> None:
+        (m, size), width = side.leading.shape, len(side.rest) + -len(side.rest) % WORD
+        panels = _padded(side.leading, (width, size)).reshape(-1, LANES, size).transpose(0, 2, 1)
+        self._size = side.whole.shape[1] + -side.whole.shape[1] % LANES
+        whole, rest = _padded(side.whole, (m, self._size)), _padded(side.rest, (width,))
+        self._arrays = _padded(panels, panels.shape), whole, rest, float(side.rest.mean())
 
     def select(
-        self, rows: ndarray, ranks: ndarray, half: ndarray | float = 0.0
+        self, rows: Side, ranks: ndarray, half: ndarray | None = None
     ) -> tuple[ndarray, ndarray]:
-        """Each row's values [n, P] at the fractional `ranks` [P], counted from the lowest, and the
-        mean vector [n, P, K or more] of the columns within `half` [P] ranks of each."""
-        m, size = self.arrays[-1].shape
-        values = np.empty((len(rows), len(ranks)), rows.dtype)
-        means = np.empty((*values.shape, size), values.dtype)
-        first, last = np.floor(ranks - half), np.ceil(ranks + half)
-        pairs = np.array([[np.floor(ranks), np.ceil(ranks)], [first, first], [last, last]])
-        pairs = pairs[: 3 if size else 1].astype(np.intp).clip(0, m - 1)
-        _select(np.ascontiguousarray(rows), self.arrays, pairs, ranks % 1, values, means)
+        """Each row's values [n, P] at the fractional `ranks` [P], counted from the lowest; and with
+        `half` [P], the mean vector [n, P, K or more] of the columns within so many ranks of it."""
+        values = np.empty((len(rows.rest), len(ranks)), rows.whole.dtype)
+        means = np.empty((*values.shape, 0 if half is None else self._size), values.dtype)
+        pairs = [[np.floor(ranks), np.ceil(ranks)]]
+        pairs += [] if half is None else [[np.floor(ranks - half)] * 2, [np.ceil(ranks + half)] * 2]
+        places = np.array(pairs).astype(np.intp).clip(0, len(self._arrays[1]) - 1)
+        whole = _padded(rows.whole, (len(values), self._size))
+        given = np.ascontiguousarray(rows.leading), whole, rows.rest
+        _select(given, self._arrays, places, ranks % 1, values, means)
         return values, means
 
 
@@ -57,23 +63,18 @@ def _padded(array: ndarray, shape: tuple[int, ...]) -> ndarray:
 
 @kernel
 def _select(
-    rows: ndarray,
-    columns: tuple,
-    pairs: ndarray,
-    fractions: ndarray,
-    values: ndarray,
-    means: ndarray,
+    rows: tuple, columns: tuple, pairs: ndarray, fractions: ndarray, values: ndarray, means: ndarray
 ) -> None:
     """`pairs` [1 or 3, 2, P] are the ranks on both sides of each value, and of a window's ends."""
-    panels, vectors = columns
-    m, width, real = len(vectors), len(panels) * LANES, rows.dtype.type
+    (leading, whole, rest), (panels, vectors, rests, mean_rest) = rows, columns
+    m, width, real = len(vectors), len(panels) * LANES, whole.dtype.type
     stride = width + LANES  # not a power of two, which would crowd the cache
     products, inside = np.empty(_BLOCK * stride, real), np.empty(width + WORD, real)
     near, masks = np.empty(width, np.uint32), np.empty(width // LANES, np.uint32)
     guesses, few = np.zeros(2 * len(fractions), real), _SPARE_RANKS + m // _COLUMNS_PER_RANK
     for i in range(len(values)):
         if i % _BLOCK == 0:
-            _multiply(rows, i, panels, products, stride)
+            _multiply(leading, i, panels, products, stride)
         x = products[i % _BLOCK * stride :]
         for j in range(m, width):  # a row is padded to whole words
             x[j] = np.nan
@@ -87,9 +88,20 @@ def _select(
             z = (min(high, max(low, start)) - centre) / spread
             guesses[2 * p + 1] = min(1.0, (guesses[2 * p + 1] + abs(z - guesses[2 * p])) / 2)
             guesses[2 * p] = z
-            below, n = sift(x, real(low), real(high), masks, near)
-            for c in range(n + 2 * LANES):
-                inside[c] = x[near[c]] if c < n else np.nan
+            slack = _FIRST_SLACK * rest[i] * mean_rest
+            for widenings in range(_MOST_WIDENINGS, -1, -1):
+                ends = real(low - slack), real(high + slack)
+                below, n = sift(x, rests, rest[i], ends, masks, near)
+                if not slack:
+                    for c in range(n):
+                        inside[c] = x[near[c]]
+                    break
+                lower, n = _exactly(whole[i], vectors, near, n, ends, inside)
+                below, slack = below + lower, 4 * slack if widenings > 1 else np.inf
+                if below <= first and last < below + n:
+                    break
+            for c in range(n, n + 2 * LANES):
+                inside[c] = np.nan
             least, most = np.inf, -np.inf
             for e in range(len(pairs)):
                 a, b = neighbours(inside, n, pairs[e, 0, p] - below, pairs[e, 1, p] - below)
@@ -102,6 +114,26 @@ def _select(
                     near[np.uintp(count)] = near[c]
                     count += (least <= inside[c]) & (inside[c] <= most)
                 _mean(vectors, near, count, means[i, p])
+
+
+@helper
+def _exactly(
+    row: ndarray, vectors: ndarray, places: ndarray, n: int, ends: tuple, out: ndarray
+) -> tuple[int, int]:
+    """Of the `row`'s products with the `vectors` at `n` `places`: how many are below the `ends`,
+    and how many between. Those go to `out`, and only their places stay."""
+    size, below, kept = len(row), 0, 0
+    for c in range(n):
+        ahead = places[np.uintp(min(c + _AHEAD, n - 1))]
+        place, sums = places[np.uintp(c)], splat(row.dtype.type(0))
+        for k in range(0, size, LANES):
+            prefetch(vectors, ahead * size + k)
+            sums += load(row, k) * load(vectors, place * size + k)
+        value = total(sums)
+        places[np.uintp(kept)], out[np.uintp(kept)] = place, value
+        below += value < ends[0]
+        kept += (ends[0] <= value) & (value <= ends[1])
+    return below, kept
 
 
 @helper

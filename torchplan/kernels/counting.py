@@ -95,14 +95,16 @@ def neighbours(x: ndarray, m: int, first: int, last: int) -> tuple[float, float]
 
 
 @helper
-def sift(x: ndarray, low: float, high: float, masks: ndarray, near: ndarray) -> tuple[int, int]:
-    """How many of `x` are below `low`, and how many lie from there to `high`. The places of those
-    go to `near`."""
+def sift(
+    x: ndarray, errors: ndarray, factor: float, ends: tuple, masks: ndarray, near: ndarray
+) -> tuple[int, int]:
+    """How many of `x` are below the two `ends`, and how many may lie between, if each may be off by
+    `factor` times its `errors`. The places of those go to `near`."""
     below, one = splat(x.dtype.type(0)), splat(x.dtype.type(1))
     for v in range(len(masks)):
-        value = load(x, v * LANES)
-        below += where(value < low, one, 0)
-        masks[v] = (splat(low) <= value) & (value <= high)
+        value, error = load(x, v * LANES), load(errors, v * LANES) * factor
+        below += where(value + error < ends[0], one, 0)
+        masks[v] = (splat(ends[0]) <= value + error) & (value - error <= ends[1])
     return int(total(below)), _set_bits(masks, near)
 
 

@@ -152,10 +152,16 @@ class Mixed(RoughMatrix):
         parts = self.inner.product(weights).index_select(0, self.places.flatten())
         return (self._mix * parts.view(self.n_rows, 1, -1)).sum(-1)
 
-    def add_grouped_adjoint(self, grads: Tensor, groups: Tensor, out: Tensor) -> None:
+    def _by_inner(self, grads: Tensor) -> Tensor:
         parts = (grads[..., None] * self._mix).sum(1).view(*self.places.shape, -1)
-        given = parts, groups[:, None].expand(self.places.shape)
-        self.inner.add_grouped_adjoint(*(_placed(own, self.places) for own in given), out)  # type: ignore[call-arg]
+        return _placed(parts, self.places)
+
+    def adjoint(self, grads: Tensor) -> Tensor:
+        return self.inner.adjoint(self._by_inner(grads))
+
+    def add_grouped_adjoint(self, grads: Tensor, groups: Tensor, out: Tensor) -> None:
+        groups = _placed(groups[:, None].expand(self.places.shape), self.places)
+        self.inner.add_grouped_adjoint(self._by_inner(grads), groups, out)
 
     def mean(self) -> InfluenceMatrix:
         """About its coefficient 0, from those of an `inner` matrix of one block."""

@@ -188,18 +188,16 @@ class RoughMatrix:
         self.n_rows, self.n_spots, self.n_coefs = n_rows, n_spots, n_coefs
 
     def product(self, weights: Tensor) -> Tensor:
-        """[n_spots] to [n_rows, n_coefs]."""
-        return _Linear.apply(weights, self, self.n_coefs, False)
+        """[n_spots] to [n_rows, n_coefs]. It has no autograd."""
+        return tiles.product(self._tiles, _widened(weights), self.n_rows)
+
+    def adjoint(self, grads: Tensor) -> Tensor:
+        """The transpose of `product`."""
+        return tiles.adjoint(self._tiles, _widened(grads), self.n_spots)
 
     def add_grouped_adjoint(self, grads: Tensor, groups: Tensor, out: Tensor) -> None:
         """See `InfluenceMatrix.add_grouped_adjoint`."""
         tiles.grouped_adjoint(self._tiles, _widened(grads), groups, out)
-
-    def _product(self, weights: Tensor, n_coefs: int) -> Tensor:
-        return tiles.product(self._tiles, _widened(weights), self.n_rows)
-
-    def _adjoint(self, grads: Tensor) -> Tensor:
-        return tiles.adjoint(self._tiles, _widened(grads), self.n_spots)
 
 
 def _widened(values: Tensor) -> Tensor:

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchplan.kernels.bracket_select import Columns
+from torchplan.kernels.low_rank import Side
 from torchplan.kernels.threads import share
 from torchplan.kernels.uploads import beside
 
-_ROWS = 240  # at most, for a thread at a time
+_ROWS, _LEAST_VALUES = 240, 1 << 20  # a thread takes so many rows at a time, or more for these
 _BLOCK_VALUES = 1 << 24
 
 
@@ -51,6 +53,15 @@ def percentile(samples: Tensor, percent: float, window_percent: float = 0.0) -> 
     return (samples.gather(-1, index) * shares).sum(-1)
 
 
+def plain_percentile(samples: Tensor, percent: float) -> Tensor:
+    """`percentile` with no window and no gradient. On the CPU, NumPy's sort is faster than it."""
+    if not samples.is_cpu:
+        return percentile(samples.detach(), percent)
+    rank, ordered = percent / 100 * (samples.shape[-1] - 1), np.sort(samples.detach().numpy())
+    low, high = ordered[..., math.floor(rank)], ordered[..., math.ceil(rank)]
+    return torch.tensor(low + rank % 1 * (high - low), dtype=samples.dtype)
+
+
 def row_percentiles(
     coefs: Tensor | np.ndarray,
     basis: Tensor | np.ndarray,
@@ -85,19 +96,22 @@ def _select(
 ) -> tuple[np.ndarray, np.ndarray]:
     values = np.zeros((len(coefs), len(ranks)), coefs.dtype)
     directions = np.zeros((*values.shape, size), coefs.dtype)
-    directions[..., :1] = 1
-    # Without its constant part and its size, one row brackets the ranks of the next.
-    constant = coefs[:, :1] * bool((basis[:, 0] == 1).all())
-    varying = np.concatenate([coefs[:, :1] - constant, coefs[:, 1:]], axis=1)
-    sizes = np.abs(varying).max(axis=1, keepdims=True)
-    live = np.flatnonzero((sizes > 0) & np.isfinite(sizes))
-    if len(live) and len(ranks):
-        columns = Columns(basis, size)
+    columns, has_constant = Columns(Side.exact(basis)), bool((basis[:, 0] == 1).all())
 
-        def work(rows: np.ndarray) -> None:
-            found, means = columns.select(varying[rows] / sizes[rows], ranks, halves)
-            values[rows], directions[rows] = found, means[..., :size]
+    def work(start: int, stop: int) -> None:
+        # Without its constant part and its size, one row brackets the ranks of the next.
+        varying, constant = coefs[start:stop].copy(), coefs[start:stop, :1] * has_constant
+        varying[:, :1] -= constant
+        sizes = np.abs(varying).max(axis=1, keepdims=True)
+        live = np.flatnonzero((sizes > 0) & np.isfinite(sizes))
+        rows = Side.exact(varying[live] / sizes[live])
+        found, means = columns.select(rows, ranks, halves if size else None)
+        directions[start:stop, :, :1] = 1
+        values[start + live], directions[start + live] = found, means[..., :size]
+        values[start:stop] = constant + sizes * values[start:stop]
 
-        threads = torch.get_num_threads()
-        share(work, np.array_split(live, threads * math.ceil(len(live) / threads / _ROWS)))
-    return constant + sizes * values, directions
+    threads = torch.get_num_threads()
+    parts = threads * math.ceil(len(coefs) / threads / max(_ROWS, _LEAST_VALUES // len(basis)))
+    ends = np.linspace(0, len(coefs), parts + 1).astype(int).tolist()
+    share(lambda span: work(*span), [*pairwise(ends)])
+    return values, directions

@@ -158,8 +158,9 @@ def _pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def map_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`share`, for work that uses NumPy's BLAS, which meanwhile has one thread.
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """During the block, the BLAS of NumPy and SciPy has one thread, and leaves the cores to torch.
 
     That limit holds for the whole process: the first caller sets it, and the last lifts it.
     """
@@ -168,9 +169,15 @@ def map_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[R
             _process.blas_limit = _pools().limit(limits=1, user_api="blas")
         _process.blas_users += 1
     try:
-        return share(work, items)
+        yield
     finally:
         with _process.lock:
             _process.blas_users -= 1
             if not _process.blas_users:
                 _process.blas_limit.restore_original_limits()
+
+
+@one_blas_thread()
+def map_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`share`, for work that uses NumPy's BLAS."""
+    return share(work, items)

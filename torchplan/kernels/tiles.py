@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy import ndarray
-from scipy.spatial import KDTree
 from torch import Tensor
 
 from torchplan.kernels import simd
 from torchplan.kernels.csr_cpu import TURNS, first_row, longest_row, mix, parts_for, rounded
 from torchplan.kernels.jit import helper, kernel, uncounted_kernel
+from torchplan.kernels.kd_order import kd_order
 from torchplan.kernels.row_block import Arrays, RowBlock
 from torchplan.kernels.simd import larger, largest, prefetch, store, store_byte, store_rows, total
 from torchplan.kernels.threads import in_team, share, share_natively
@@ -67,7 +67,7 @@ def tiled(
     jobs, numbers, done = [], [np.zeros((0, LANES), np.int64)], 0
     for block, rows, mixes in blocks:
         if len(chosen := np.flatnonzero(rows.numpy())):
-            order = KDTree(points_mm[done : done + len(chosen)], leafsize=2).indices
+            order = kd_order(points_mm[done : done + len(chosen)], LANES)
             order = np.append(order, np.full(-len(order) % LANES, -1)).reshape(-1, LANES)
             numbers.append(np.where(order < 0, -1, done + order))
             sources, done = np.where(order < 0, -1, chosen[order]), done + len(chosen)
@@ -80,8 +80,8 @@ def tiled(
         np.concatenate(numbers),
         starts,
         np.concatenate([np.zeros(0, np.uint32), *(spots for _, spots in found)]),
-        np.zeros((starts[-1], LANES), np.int16),
-        np.zeros((-(-size // 4), starts[-1], LANES, 4), np.int8),
+        np.empty((starts[-1], LANES), np.int16),
+        np.empty((-(-size // 4), starts[-1], LANES, 4), np.int8),
         np.zeros((len(starts) - 1, size, LANES), np.float32),
     )
     in_words = tiles._replace(rest=tiles.rest.view(np.uint32))
@@ -160,6 +160,12 @@ def _fill(tiles: Tiles, job: _Job, first_tile: int, place_of: ndarray, scratch: 
         for j in range(starts[tile + 1] - 1, starts[tile] - 1, -1):  # the padding repeats a spot
             if wanted[columns[np.uintp(j)]]:
                 place_of[columns[np.uintp(j)]] = j
+        for j in range(np.uintp(starts[tile]), np.uintp(starts[tile + 1])):
+            for lane in range(LANES):
+                new_first[j, lane] = 0
+            for word in range(len(new_rest)):
+                for lane in range(LANES):
+                    new_rest[word, j, lane, 0] = 0
         for lane in range(LANES):
             row = sources[own, lane]
             if row < 0:

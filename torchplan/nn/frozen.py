@@ -41,6 +41,9 @@ class Frozen:
         coefs, folded = terms.coefs(weights), range(len(live))
         self._working = WorkingSet(terms, live, self.columns, weights, coefs, folded)
         self._terms, self._scale_gy = terms.terms, terms.dose_scale_gy
+        self._reads = torch.cat(terms.places)  # here each term has doses of its own
+        places = torch.arange(len(self._reads), device=weights.device)
+        self._places = places.split([len(term.places) for term in terms.terms])
         self._rows = [
             (terms.risks[risk].source, terms.risks[risk].rows[term.places])
             for risk, term in zip(terms.risk_of, terms.terms, strict=True)
@@ -72,7 +75,8 @@ class Frozen:
     def _merit(self, x: Tensor, inputs: Inputs) -> tuple[Merit, list[Tensor]]:
         """A changed level shifts the doses of a quadratic term, and the excess of any other."""
         roles, penalties = self._roles(inputs), copy.copy(self._penalties)
-        doses = list(self._working.doses(self.weights(x)))
+        values = self._working.doses(self.weights(x))
+        doses = [*values.index_select(0, self._reads).split([*map(len, self._places)])]
         others = [role for role in roles if role.index != self._index]
         for role, change in zip(others, inputs.levels - self._levels, strict=True):
             if role.term.is_quadratic:
@@ -81,12 +85,15 @@ class Frozen:
                 own = penalties[role.index] = copy.copy(penalties[role.index])
                 change = change * role.term.sign / role.term.scale * (not role.term.is_quadratic)
                 own.cost, own.shift = role.cost, own.shift - change
-        return Merit(roles, penalties, Proximal(self._ridge, 0.0)), doses
+        return Merit(roles, penalties, self._places, [Proximal(self._ridge, 0.0)]), doses
 
     def _beyond(self, merit: Merit, doses: list[Tensor]) -> dict[int, Tensor]:
         """How far each penalty's entries [m] are past costing nothing."""
         excess = {i: self._terms[i].local_excess(doses[i]) for i in merit.penalties}
-        return {i: excess[i] - p.allowed(excess[i]).detach() for i, p in merit.penalties.items()}
+        return {
+            i: excess[i] + (p.shift - p.epigraph(excess[i])).detach()
+            for i, p in merit.penalties.items()
+        }
 
     def __call__(self, x: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         """An `implicit.Function`."""
@@ -94,7 +101,7 @@ class Frozen:
         stiff = [x[:0]]
         for index, beyond in self._beyond(merit, doses).items():
             stiff.append((beyond * self._penalties[index].rho.sqrt())[beyond > 0])
-        return merit(doses, x) - self._tilt @ x, torch.cat(stiff)
+        return merit(torch.cat(doses), x) - self._tilt @ x, torch.cat(stiff)
 
     @cached_property
     @torch.enable_grad()
@@ -102,7 +109,7 @@ class Frozen:
         """The Hessian [c, c] if only mean doses counted, and curvature went with the gradient."""
         merit, doses = self._merit(self.x, self.inputs)
         doses = [own.requires_grad_() for own in doses]
-        slopes = torch.autograd.grad(merit(doses, self.x), doses, create_graph=True)
+        slopes = torch.autograd.grad(merit(torch.cat(doses), self.x), doses, create_graph=True)
         bends = {s: self.x.new_zeros(m[0][0].n_rows) for s, m in self._working.matrices.items()}
         for role, own, slope, (source, rows) in zip(
             merit.roles, doses, slopes, self._rows, strict=True

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import Logger
+from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
@@ -46,8 +47,9 @@ class Board(Logger):
         self.experiment = writer
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        for tag, value in metrics.items():
-            self.experiment.add_scalar(tag, value, step)
+        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in metrics.items()]
+        assert self.experiment.file_writer is not None
+        self.experiment.file_writer.add_summary(Summary(value=values), step)  # one event for all
 
     def log_hyperparams(self, params: Any, step: int = 0) -> None:
         """TensorBoard takes its columns from any one run that lists them, and so none does."""

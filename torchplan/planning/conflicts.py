@@ -1,10 +1,12 @@
 """Why a goal is missed: what stands in its way, or that no spot reaches its structure."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from torchplan.model.base import Source
 from torchplan.solver.lagrangian import gradient, merit_of
-from torchplan.solver.merit import Merit, Role
+from torchplan.solver.merit import Role
 from torchplan.solver.program import Program
 from torchplan.solver.state import State
 
@@ -26,11 +28,8 @@ def conflict_notes(program: Program, state: State) -> list[str]:
     if not missed:
         return []
     active = [role for role in labelled if figures[role.index].price > 0]
-    penalties, notes = merit_of(program, state).penalties, []
-    gradients = {
-        role: gradient(state, Merit([role], {role.index: penalties[role.index]}))
-        for role in {*missed, *active}
-    }
+    merit, notes = replace(merit_of(program, state), of_weights=()), []
+    gradients = {r: gradient(state, replace(merit, roles=[r])) for r in {*missed, *active}}
     for role in missed:
         label, direction = role.term.spec.label, state.cast * gradients[role]
         against = {r: -float(gradients[r] @ direction) for r in active if r is not role}

@@ -66,7 +66,7 @@ def goal_prices(program: Program, state: State) -> list[Price]:
         r for r in goals if _is_in_gy(r) and (is_mean(r.term.spec) or not last.is_binding(r))
     ]
     before, prices = state.terms.doses, []
-    merit = merit_of(program, state)(before, state.cast)
+    merit = merit_of(program, state)(state.terms.values, state.cast)
     for role in (r for r in goals if last.is_binding(r) and last.figures[r.index].price > 0):
         trial = _relaxed(state, role)
         gain = max(float(merit - descend(trial, merit_of(program, trial), _ITERATIONS).after), 0)

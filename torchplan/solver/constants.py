@@ -63,7 +63,6 @@ WEIGHT_POWER = 0.5  # light spots take smaller steps, so that fewer run into the
 HISTORY = 12  # pairs; the clusters hold what more of them would learn
 ARMIJO = 1e-4  # the usual share of the slope that a step must gain
 MOST_TRIALS = 20  # in a line search; each at least halves the step
-ACTIVE_SET_PASSES = 2  # one leaves too many variables beyond their bounds, and a third gains little
 
 # Column generation, for a model that can be restricted to some spots.
 CORRECT_EVERY = 4  # rounds between pricings, and between corrections to the exact dose

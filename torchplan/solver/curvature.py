@@ -8,19 +8,19 @@ multigrid. By Jensen's inequality that never overstates the sum.
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor
 
+from torchplan.kernels.kd_order import kd_order
 from torchplan.solver import constants as c
 from torchplan.solver.merit import Merit
 from torchplan.solver.working_set import WorkingSet
-from torchplan.terms.term_set import Coefs
+from torchplan.terms.reader import Coefs
 
 
 def hessian_factor(working: WorkingSet, merit: Merit, weights: Tensor, step_gy: float) -> Tensor:
     """C [clusters, n_spots] at the working set's first `weights`. Curvature is taken over
     `step_gy`, so that limits which are about to bind count too."""
-    bends = _bends(working, merit, weights, step_gy)
+    bends = _bends(working, merit, step_gy)
     own = torch.cat([weights[:0], *(bend[:, 0] for bend in bends.values())]).relu().cpu().numpy()
     if not own.any() or not np.isfinite(own).all():
         return weights.new_zeros(0, len(weights))
@@ -38,25 +38,22 @@ def hessian_factor(working: WorkingSet, merit: Merit, weights: Tensor, step_gy: 
     return factor
 
 
-@torch.enable_grad()
-def _bends(working: WorkingSet, merit: Merit, weights: Tensor, step_gy: float) -> Coefs:
+def _bends(working: WorkingSet, merit: Merit, step_gy: float) -> Coefs:
     """How each row's gradient [rows, k] changes with its own dose: a central difference, in which
     neighbouring rows move opposite ways."""
     steps = {source: torch.zeros_like(coefs) for source, coefs in working.start.items()}
     for step in steps.values():
         step[:, 0].fill_(step_gy)[::2].neg_()
-        step.requires_grad_()
     moved = ({s: working.start[s] + side * steps[s] for s in steps} for side in (1, -1))
-    total = torch.stack([merit(working.doses(weights, coefs), weights) for coefs in moved]).sum()
-    grads = torch.autograd.grad(total, [*steps.values()], materialize_grads=True) if steps else ()
-    return {s: grad / (2 * steps[s][:, :1].detach()) for s, grad in zip(steps, grads, strict=True)}
+    above, below = (working.slopes_by_coefs(merit, coefs) for coefs in moved)
+    return {s: (above[s] - below[s]) / (2 * step[:, :1]) for s, step in steps.items()}
 
 
 def _clusters(points_mm: np.ndarray, bends: np.ndarray, count: float) -> np.ndarray:
     """Labels [n] that cut a k-d tree's order of the points [n, 3] into about `count` parts, which
     are smaller where the `bends` [n] are higher."""
     bent, labels = np.flatnonzero(bends), np.zeros(len(bends), np.int64)
-    order = bent[KDTree(points_mm[bent], leafsize=2).indices]
+    order = bent[kd_order(points_mm[bent], leaf=2)]
     mass = np.sqrt(bends[order], dtype=float)
     for _ in range(8):  # no row needs more than a cluster of its own
         mass = mass.clip(max=mass.sum() / count)

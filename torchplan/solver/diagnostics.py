@@ -1,7 +1,7 @@
 """The terms' state at the last refresh: as residuals for the schedule, and for people."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from torchplan.solver import constants as c
 from torchplan.solver.merit import Role
 from torchplan.solver.schedule import Residuals
+from torchplan.terms.term import Quadratic
 from torchplan.terms.term_set import TermSet
 
 
@@ -34,11 +35,16 @@ class Diagnostics:
         self._terms, self._roles, self._tolerance_gy = terms, roles, tolerance_gy
         by_index, rows = {role.index: role for role in roles}, []
         for index, (term, doses) in enumerate(zip(terms.terms, terms.doses, strict=True)):
-            role, excess, own = by_index.get(index), term.excess(doses), multipliers[index]
-            over = excess - (role.bound_gy if role else 0.0)
-            value = term(doses) if term.is_quadratic else term.scale * excess.max().relu()
-            price = role.cost * term.slope(doses) if role and role.is_smooth else own.sum()
-            rows.append(torch.stack([value, excess.max(), price, own @ over, own @ (-over).relu()]))
+            role, excess, own = (
+                by_index.get(index),
+                term.refreshed_excess(doses),
+                multipliers[index],
+            )
+            over, worst, price = excess - (role.bound_gy if role else 0.0), excess.max(), own.sum()
+            value = term(doses) if term.is_quadratic else term.scale * worst.relu()
+            if role and role.is_smooth:
+                price = role.cost * cast(Quadratic, term).slope(doses)
+            rows.append(torch.stack([value, worst, price, own @ over, own @ (-over).relu()]))
         self.figures = [Figures(*row) for row in torch.stack(rows).tolist()]
         self.shares = {
             terms.names[role.index]: role.weight * self.figures[role.index].value

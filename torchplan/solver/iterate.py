@@ -68,10 +68,10 @@ def step(program: Program, state: State) -> None:
     merit, left = merit_of(program, state), settings.max_iterations - counters.iterations
     prediction = descend(state, merit, min(schedule.iterations, left))
     counters.rounds += 1
-    since = counters.rounds - counters.corrected
+    since, rebuilt = counters.rounds - counters.corrected, None
     if state.columns is not None and since % c.CORRECT_EVERY == 0:
         if not state.is_coarse and not schedule.is_restoring:
-            generate_columns(program, state, merit)
+            rebuilt = generate_columns(program, state, merit)
         if since >= c.FINAL_CORRECT_EVERY or not schedule.is_final:
             _correct(program, state)
     holding = schedule.holding
@@ -92,8 +92,12 @@ def step(program: Program, state: State) -> None:
     if settled or not holding:
         state.history.push(structure_percentiles(state.terms))
         settled = schedule.accepts(settled, before, now, state.history)
+    if rebuilt is not None:
+        counters.priced = now.merit
     if settled and schedule.is_final:
-        if not _adds_columns(program, state, now):
+        if rebuilt or _adds_columns(program, state, now):
+            schedule.settled_merit = None  # a whole round shows what the new spots gain
+        else:
             exact = now if settings.is_published else last_refresh(program, state)
             holds = settings.is_published or exact.violation <= c.EXACT_TOLERANCES
             counters.converged = not generate_constraints(program, state) and holds
@@ -110,7 +114,6 @@ def _adds_columns(program: Program, state: State, now: Residuals) -> bool:
     if not generate_columns(program, state, merit_of(program, state), shrink=False):
         return False
     refresh(program, state)
-    state.schedule.restart()
     return True
 
 

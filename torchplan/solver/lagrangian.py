@@ -14,12 +14,12 @@ from torch import Tensor
 from torchplan.solver import constants as c
 from torchplan.solver import lbfgs
 from torchplan.solver.curvature import hessian_factor
-from torchplan.solver.merit import Merit, Proximal
+from torchplan.solver.merit import Linear, Merit, Proximal
 from torchplan.solver.penalty import Penalty
 from torchplan.solver.program import Program
 from torchplan.solver.state import State
 from torchplan.solver.working_set import WorkingSet
-from torchplan.terms.term_set import Coefs, with_diagonal
+from torchplan.terms.reader import Coefs
 
 
 class Prediction(NamedTuple):
@@ -30,12 +30,17 @@ class Prediction(NamedTuple):
     move: Tensor
 
 
+def proximal_of(program: Program, state: State) -> Proximal | None:
+    """The part of the objective that reads the weights themselves."""
+    if program.anchor is None:
+        return state.ridge
+    anchor = program.anchor.to(state.cast)
+    return Proximal(c.ANCHOR * state.counters.objective / anchor.square().sum(), anchor)
+
+
 def merit_of(program: Program, state: State) -> Merit:
     """The function that the next round descends."""
-    counters, proximal = state.counters, state.ridge
-    if program.anchor is not None:
-        anchor = program.anchor.to(state.cast)
-        proximal = Proximal(c.ANCHOR * counters.objective / anchor.square().sum(), anchor)
+    counters, prices = state.counters, None if state.prices is None else Linear(state.prices)
     penalties = {
         role.index: Penalty(
             state.multipliers[role.index],
@@ -47,7 +52,8 @@ def merit_of(program: Program, state: State) -> Merit:
         for role in state.roles
         if not role.is_smooth
     }
-    return Merit(state.roles, penalties, proximal, state.prices)
+    of_weights = [own for own in (proximal_of(program, state), prices) if own]
+    return Merit(state.roles, penalties, state.terms.places, of_weights)
 
 
 def _coefs(state: State) -> Coefs:
@@ -55,18 +61,15 @@ def _coefs(state: State) -> Coefs:
     return state.coefs
 
 
-@torch.enable_grad()
 def gradient(state: State, merit: Merit, priced: bool = False) -> Tensor:
     """That of the whole problem, [n_spots]. If `priced`, also for the spots that are no columns."""
-    terms, weights = state.terms, state.cast.clone().requires_grad_()
-    leaves = {source: own.detach().requires_grad_() for source, own in _coefs(state).items()}
-    coefs = with_diagonal(leaves, terms.variance, weights)
-    values = [risk.local(coefs[risk.source].index_select(0, risk.rows)) for risk in terms.risks]
-    loss, inputs = merit(terms.split(values), weights), [*leaves.values(), weights]
-    *grads, total = torch.autograd.grad(loss, inputs, materialize_grads=True)
-    for source, own in zip(leaves, grads, strict=True):
-        total = total + terms.rows[source].adjoint(state.cast, own, priced)
-    return total
+    terms, weights = state.terms, state.cast
+    doses, pullback = terms.reader().linearised(_coefs(state), weights)
+    _, by_dose, total = merit.linearised(doses, weights)
+    by_coefs, by_weight = pullback(by_dose)
+    for source, grads in by_coefs.items():
+        total += terms.rows[source].adjoint(weights, grads, priced)
+    return total + by_weight
 
 
 def working_set(state: State, merit: Merit) -> WorkingSet:
@@ -74,7 +77,7 @@ def working_set(state: State, merit: Merit) -> WorkingSet:
     terms, slopes, weights = state.terms, gradient(state, merit), state.weights
     free = state.movable & ((weights > state.lower) | (slopes < 0))
     state.gradient_norm = float((slopes * free).norm())
-    live = _near(state, merit, terms.doses, limits=False)
+    live = _near(state, merit, doses := terms.doses, merit.rooms(doses), limits=False)
     # A limit must be foreseen closely. Other terms do well with the right gradient alone.
     folded = {terms.risk_of[role.index] for role in merit.roles if not role.is_smooth}
     working = WorkingSet(terms, live, free | (weights > 0), state.cast, _coefs(state), folded)
@@ -82,15 +85,19 @@ def working_set(state: State, merit: Merit) -> WorkingSet:
     return working
 
 
-def _near(state: State, merit: Merit, doses: Sequence[Tensor], limits: bool) -> list[Tensor]:
+def _near(
+    state: State, merit: Merit, doses: Sequence[Tensor], rooms: dict[int, Tensor], limits: bool
+) -> list[Tensor]:
     """Each risk measure's places that are within their margin of mattering, or within a smaller
-    one of mattering to the `limits`: the terms that have multipliers."""
+    one of mattering to the `limits`: the terms that have multipliers, and so `rooms`."""
     least, share = c.MARGIN * state.terms.dose_scale_gy, c.LIMIT_MARGIN_SHARE if limits else 1.0
-    margins = [share * (least + c.MARGIN_CHANGES * change) for change in state.changes_gy]
-    near = [torch.zeros_like(margin, dtype=torch.bool) for margin in margins]
+    margins = share * (least + c.MARGIN_CHANGES * torch.cat(state.changes_gy))
+    slack, none = torch.full_like(margins, torch.inf), margins[:0]
     for role in (role for role in merit.roles if not (limits and role.is_smooth)):
-        risk, places, own = state.terms.risk_of[role.index], role.term.places, doses[role.index]
-        near[risk][places] |= (merit.slack(role, own) < margins[risk][places]) | (len(own) == 1)
+        own, places = doses[role.index], merit.places[role.index]
+        own = role.term.slack(own, rooms.get(role.index, none)) if len(own) > 1 else own - torch.inf
+        slack.index_copy_(0, places, slack.index_select(0, places).minimum(own))
+    near = (slack < margins).split([*map(len, state.changes_gy)])
     counts = torch.stack([mask.sum() for mask in near]).tolist()
     return [mask.nonzero_static(size=n)[:, 0] for mask, n in zip(near, counts, strict=True)]
 
@@ -102,24 +109,24 @@ def _subsampled(state: State, merit: Merit) -> tuple[Merit, Merit | None]:
     pairs = [pair for pair in zip(merit.roles, roles, strict=True) if pair[0] != pair[1]]
     if not pairs or not state.counters.subsampling:
         return merit, None
-    lack = Merit([r for old, new in pairs for r in (old, replace(new, weight=-new.cost))], {})
-    local, start = Merit(roles, merit.penalties, merit.proximal, merit.prices), state.cast.clone()
-    value, slopes = lack(state.terms.doses, start), gradient(state, lack)
-    local.linear = lambda weights: value + slopes @ (weights - start)
-    lack.linear = lambda weights: -value - slopes @ (weights - start)
-    return local, lack
+    both = [role for old, new in pairs for role in (old, replace(new, weight=-new.cost))]
+    lack, start = Merit(both, {}, merit.places), state.cast.clone()
+    value, slopes = lack(state.terms.values, start), gradient(state, lack)
+    local = replace(
+        merit, roles=roles, of_weights=[*merit.of_weights, Linear(slopes, start, value)]
+    )
+    return local, replace(lack, of_weights=[Linear(-slopes, start, -value)])
 
 
 def _preconditioner(state: State, merit: Merit, working: WorkingSet) -> tuple[Tensor, Tensor]:
     """The `scale` and the `factor` of `lbfgs.minimise`. The variables are scaled by their spots'
-    doses, and so that the curvature is about one."""
+    doses."""
     softness = state.schedule.penalty_scale
     factor = hessian_factor(working, merit, state.cast, softness * state.terms.dose_scale_gy)
     factor = factor.double() if softness < c.FLOAT64_BELOW else factor
     scale = 1 / (state.norms + c.WEAKEST_SPOT * _mean_in_use(state.norms))
-    scale = scale * (1 + state.cast / scale / _mean_in_use(state.cast / scale)) ** c.WEIGHT_POWER
-    size = (factor.square().sum(0).sqrt() * scale).max().double()
-    return scale / size.where(size > 0, 1), factor
+    relative = state.cast / scale
+    return scale * (1 + relative / _mean_in_use(relative)) ** c.WEIGHT_POWER, factor
 
 
 def _mean_in_use(values: Tensor) -> Tensor:
@@ -130,26 +137,28 @@ def descend(state: State, merit: Merit, iterations: int) -> Prediction:
     """Move the weights, and update the multipliers. The terms are then stale until a refresh."""
     merit, lack = _subsampled(state, merit)
     working, start = working_set(state, merit), state.cast.clone()
-    before, distance = merit(state.terms.doses, start), Proximal(state.norms.square(), start)
+    before, distance = merit(state.terms.values, start), Proximal(state.norms.square(), start)
+    damping = Proximal(state.proximal_weight * distance.strength, start)
 
-    def loss(weights: Tensor) -> Tensor:
-        own = weights.to(start.dtype)
-        return merit(working.doses(own), own) + state.proximal_weight * distance(own)
+    def loss(weights: Tensor) -> tuple[Tensor, Tensor]:
+        value, _, slopes = working.linearised(merit, own := weights.to(start.dtype))
+        damped, by_damping = damping.linearised(own)
+        return value + damped, slopes + by_damping
 
     bounds = state.lower, state.upper.where(working.columns, 0)
     preconditioner = _preconditioner(state, merit, working)
     state.counters.iterations += lbfgs.minimise(
         loss, state.weights, state.memory, iterations, *bounds, *preconditioner
     )
-    doses, state.coefs = working.doses(state.cast), {}
-    prediction = Prediction(before, merit(doses, state.cast), distance(state.cast))
+    values, state.coefs = working.doses(state.cast), {}
+    prediction = Prediction(before, merit(values, state.cast), distance(state.cast))
     if lack:  # samples that cost half of a round's gain are not used again
-        missed = lack(state.terms(state.cast), state.cast)
+        missed = lack(state.terms.reader()(_coefs(state), state.cast), state.cast)
         state.counters.subsampling = bool(missed <= (before - prediction.after) / 2)
-    for index, penalty in merit.penalties.items():
-        excess = state.terms.terms[index].local_excess(doses[index])
-        state.multipliers[index] = penalty.next_multipliers(excess)
-    state.near = _near(state, merit, doses, limits=True)
+    doses = [values.index_select(0, places) for places in merit.places]
+    for index, room in (rooms := merit.rooms(doses)).items():
+        state.multipliers[index] = merit.penalties[index].multipliers_at(room)
+    state.near = _near(state, merit, doses, rooms, limits=True)
     state.changes_gy = [c.CHANGE_DECAY * change for change in state.changes_gy]
     return prediction
 
@@ -157,7 +166,6 @@ def descend(state: State, merit: Merit, iterations: int) -> Prediction:
 def damp(state: State, merit: Merit, prediction: Prediction, noise: float) -> None:
     """Just after a round's refresh: add as much curvature to the next round as this one's model
     lacked beyond the `noise`, as Levenberg and Marquardt do. At most that halves the step."""
-    refitted = Merit(merit.roles, merit.penalties, merit.proximal, merit.prices)
-    reached = refitted(state.terms.doses, state.cast).minimum(prediction.before)
+    reached = replace(merit)(state.terms.values, state.cast).minimum(prediction.before)
     lacking = ((reached - prediction.after - noise).relu() / prediction.move).nan_to_num(0, 0)
     state.proximal_weight = state.proximal_weight.lerp(c.PROXIMAL_SHARE * lacking, c.PROXIMAL_STEP)

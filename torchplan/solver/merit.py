@@ -1,7 +1,7 @@
 """How terms enter the smooth function that L-BFGS descends."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,9 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchplan.solver.penalty import Penalty, PenaltySum
-from torchplan.terms.joined import Joined, joined_excesses, joined_objectives
-from torchplan.terms.term import Term
+from torchplan.kernels.hinges import Hinge, Hinges, Ramp
+from torchplan.solver.penalty import Penalty
+from torchplan.terms.reader import is_tuned
+from torchplan.terms.term import Quadratic, Term
 
 
 @dataclass(frozen=True)
@@ -58,44 +59,83 @@ class Proximal(NamedTuple):
     def __call__(self, weights: Tensor) -> Tensor:
         return (self.strength * (weights - self.centre).square()).sum()
 
+    def linearised(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Its value and its gradient."""
+        half = self.strength * (move := weights - self.centre)
+        return half @ move, 2 * half
 
+
+class Linear(NamedTuple):
+    """`value` + `slopes` . (weights - `centre`)."""
+
+    slopes: Tensor
+    centre: Tensor | float = 0.0
+    value: Tensor | float = 0.0
+
+    def __call__(self, weights: Tensor) -> Tensor:
+        return self.value + self.slopes @ (weights - self.centre)
+
+    def linearised(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        return self(weights), self.slopes
+
+
+@dataclass(frozen=True, eq=False)
 class Merit:
-    """The smooth objectives, plus the `penalties` of the other `roles`, by each term's index.
+    """The smooth objectives, plus the `penalties` of the other `roles`, by each term's index, plus
+    some functions `of_weights`.
 
-    It keeps the terms as they were fitted at its first call.
+    It reads one vector of doses [N], in which each term has its `places`. It keeps the terms as
+    they were fitted at its first call, and `dataclasses.replace` gives one that reads them anew.
     """
 
-    def __init__(
-        self,
-        roles: Sequence[Role],
-        penalties: dict[int, Penalty],
-        proximal: Proximal | None = None,
-        prices: Tensor | None = None,
-    ) -> None:
-        self.roles, self.penalties, self.proximal, self.prices = roles, penalties, proximal, prices
-        self.linear: Callable[[Tensor], Tensor] | None = None  # a further term in the weights
+    roles: Sequence[Role]
+    penalties: Mapping[int, Penalty]
+    places: Sequence[Tensor]
+    of_weights: Sequence[Proximal | Linear] = ()
 
     @cached_property
-    def _joined(self) -> tuple[list[Joined], list[Joined], PenaltySum | None]:
-        smooth = [(role.index, role.term, role.cost) for role in self.roles if role.is_smooth]
-        others = {role.index: role.term for role in self.roles if not role.is_smooth}
-        excesses = joined_excesses(others)
-        groups = [[self.penalties[index] for index in own.indices] for own in excesses]
-        return joined_objectives(smooth), excesses, PenaltySum(groups) if groups else None
+    def _parts(self) -> tuple[Hinges | None, list[Role]]:
+        """Most roles are hinge losses, which are computed together; and the other roles."""
+        hinges = [self._hinge(role) for role in self.roles]
+        others = [role for role, own in zip(self.roles, hinges, strict=True) if not own]
+        return Hinges([*filter(None, hinges)]) if any(hinges) else None, others
 
-    def __call__(self, doses: Sequence[Tensor], weights: Tensor) -> Tensor:
-        """From each term's doses, and the `weights` [n_spots]."""
-        objectives, excesses, penalty = self._joined
-        parts = [own(doses) for own in objectives]
-        if penalty:
-            parts.append(penalty([own(doses) for own in excesses]))
-        parts += [own(weights) for own in (self.proximal, self.linear) if own]
-        parts += [] if self.prices is None else [self.prices @ weights]
-        return torch.stack(parts).sum()
+    def _hinge(self, role: Role) -> Hinge | None:
+        term, places = role.term, self.places[role.index]
+        if role.is_smooth and type(term) is Quadratic:
+            return Hinge(places, Ramp(term.sign, term.level), 2 * role.cost * term.fractions)
+        ramp = None if role.is_smooth else term.ramp()
+        return ramp and self.penalties[role.index].hinge(places, ramp)
 
-    def slack(self, role: Role, doses: Tensor) -> Tensor:
-        """How far each of a term's doses [n] is from mattering."""
+    def _of(self, role: Role, doses: Tensor) -> Tensor:
+        own = doses.index_select(0, self.places[role.index])
         if role.is_smooth:
-            return role.term.slack(doses, doses[:0])
-        allowed = self.penalties[role.index].allowed(role.term.local_excess(doses))
-        return role.term.slack(doses, allowed)
+            return role.cost * role.term(own)
+        return self.penalties[role.index](role.term.local_excess(own))
+
+    def __call__(self, doses: Tensor, weights: Tensor) -> Tensor:
+        hinges, others = self._parts
+        parts = [self._of(role, doses) for role in others] + ([hinges(doses)] if hinges else [])
+        return torch.stack([*parts, *(own(weights) for own in self.of_weights)]).sum()
+
+    def linearised(self, doses: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Its value in float64, and its gradients by the `doses` [N] and the `weights` alone."""
+        (hinges, others), tuned = self._parts, is_tuned(doses)
+        value, by_dose = doses.new_zeros((), dtype=torch.float64), torch.zeros_like(doses)
+        if hinges and tuned:
+            value += hinges.add_gradient(doses, by_dose)
+        if others or (hinges and not tuned):
+            with torch.enable_grad():
+                leaf = doses.detach().requires_grad_()
+                parts = [self._of(role, leaf) for role in others]
+                total = torch.stack(parts + ([hinges(leaf)] if hinges and not tuned else [])).sum()
+            value, by_dose = value + total.detach(), by_dose + torch.autograd.grad(total, leaf)[0]
+        by_weight = torch.zeros_like(weights)
+        for own, slopes in (part.linearised(weights) for part in self.of_weights):
+            value, by_weight = value + own, by_weight + slopes
+        return value, by_dose, by_weight
+
+    def rooms(self, doses: Sequence[Tensor]) -> dict[int, Tensor]:
+        """The `Penalty.room` of each role that has one, from each term's doses."""
+        terms = {role.index: role.term for role in self.roles if not role.is_smooth}
+        return {i: self.penalties[i].room(term.local_excess(doses[i])) for i, term in terms.items()}

@@ -7,11 +7,11 @@ the objective's scale.
 """
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torchplan.kernels.hinges import Hinge, Ramp, huber
 from torchplan.solver import constants as c
 
 
@@ -37,41 +37,30 @@ class Penalty:
             return excess.new_zeros(())
         if not torch.is_tensor(self.cost):  # only second derivatives pass through t
             excess = excess.detach()
+        if len(self.rho) == 1:
+            return (excess + self.shift - self.cost / self.rho)[0].relu()
         heights, order = (excess + self.shift).double().sort(descending=True)
         rho = self.rho[order].double()
         levels = ((heights * rho).cumsum(0) - self.cost) / rho.cumsum(0)
         return levels.max().relu().to(excess.dtype)
 
-    def allowed(self, excess: Tensor) -> Tensor:
-        """The excesses [m] up to which entries cost nothing."""
-        return self.epigraph(excess) - self.shift
+    def room(self, excess: Tensor) -> Tensor:
+        """How far the excesses [m] may grow and cost nothing."""
+        return self.epigraph(excess) - self.shift - excess
 
-    def next_multipliers(self, excess: Tensor) -> Tensor:
-        """The multiplier step, at the end of a round."""
-        return self.rho * (excess - self.allowed(excess)).relu()
+    def multipliers_at(self, room: Tensor) -> Tensor:
+        """The multiplier step, at the end of a round that left this `room` [m]."""
+        return self.rho * (-room).relu()
 
+    def hinge(self, places: Tensor, ramp: Ramp) -> Hinge | None:
+        """The penalty on the excesses of a `ramp`, unless it needs a search for its t."""
+        if len(self.rho) > 1 and self.cost < math.inf:
+            return None
+        return Hinge(places, ramp, self.rho, self.shift, self.cost / self.rho)
 
-class PenaltySum:
-    """Several penalties in a few vector operations.
-
-    Minimised over its t, the penalty of a single entry is Huber's function, and needs no search.
-    """
-
-    def __init__(self, groups: Sequence[Sequence[Penalty]]) -> None:
-        """The excesses of a group come as one tensor. Only single entries may share a group."""
-        self._penalties, penalties = [own[0] for own in groups], [p for own in groups for p in own]
-        self._rho = torch.cat([p.rho for p in penalties])
-        self._shift = torch.cat([p.shift for p in penalties])
-        costs = [(p.cost if len(p.rho) == 1 else math.inf) / p.rho for p in penalties]
-        self._most = torch.cat(costs)
-
-    def __call__(self, excesses: Sequence[Tensor]) -> Tensor:
-        parts, prices = list(excesses), []
-        for index, penalty in enumerate(self._penalties):
-            if len(penalty.rho) > 1 and penalty.cost < math.inf:
-                epigraph = penalty.epigraph(parts[index])
-                parts[index] = parts[index] - epigraph
-                prices.append(penalty.cost * epigraph)
-        shifted = torch.cat(parts) + self._shift
-        over = shifted.relu().minimum(self._most)
-        return sum(prices, torch.dot(self._rho * over, shifted.add(over, alpha=-0.5)))
+    def __call__(self, excess: Tensor) -> Tensor:
+        """Minimised over its t, the penalty of a single entry is Huber's function."""
+        if len(self.rho) == 1 or self.cost == math.inf:
+            return huber(excess + self.shift, self.rho, self.cost / self.rho)
+        epigraph = self.epigraph(excess)
+        return self.cost * epigraph + huber(excess - epigraph + self.shift, self.rho, math.inf)

@@ -8,7 +8,7 @@ import torch
 from torchplan.anatomy.sampling import union
 from torchplan.model.base import EVALUATION, Source
 from torchplan.solver.diagnostics import Diagnostics
-from torchplan.solver.lagrangian import merit_of
+from torchplan.solver.lagrangian import proximal_of
 from torchplan.solver.program import Program
 from torchplan.solver.schedule import Residuals
 from torchplan.solver.state import State
@@ -17,10 +17,10 @@ from torchplan.terms.metric_term import MetricTerm
 
 def diagnose(program: Program, state: State) -> Residuals:
     """Read the terms' figures as they were at the last refresh."""
-    merit, tolerance_gy = merit_of(program, state), program.settings.constraint_tolerance_gy
+    proximal, tolerance_gy = proximal_of(program, state), program.settings.constraint_tolerance_gy
     state.diagnostics = Diagnostics(state.terms, state.roles, state.multipliers, tolerance_gy)
-    proximal = float(merit.proximal(state.cast)) if merit.proximal else 0.0
-    return state.diagnostics.residuals(state.counters.gradient_scale, proximal)
+    value = float(proximal(state.cast)) if proximal else 0.0
+    return state.diagnostics.residuals(state.counters.gradient_scale, value)
 
 
 def refresh(

@@ -91,7 +91,8 @@ class Schedule:
         return is_long and min(recent) > max(c.LEAST_PROGRESS * min(earlier), 1)
 
     def weights_settled(self, now: Residuals) -> bool:
-        """Record a round, and say whether the objective is steady and the constraints hold."""
+        """Record a round, and say whether the objective is steady and the constraints hold, or
+        are about to be restored."""
         allowed, published = self.tolerance * now.scale, self.settings.is_published
         window = 1 + max(2, math.ceil(c.WINDOW_ITERATIONS / self.settings.refresh_every))
         # Early multipliers are poor, and may put the Lagrangian far below the objective.
@@ -107,7 +108,9 @@ class Schedule:
         is_close = now.gap <= c.GAP_TOLERANCES * allowed
         is_last = self.is_final and not published and now.violation < c.RESTORABLE_TOLERANCES
         if self.settled_merit is None:
-            self.settled_merit = now.merit if is_last and is_close and change <= allowed else None
+            if is_last and is_close and change <= allowed:
+                self.settled_merit = now.merit
+                return True  # the exact check would break any limits that were mended before it
         elif abs(now.merit - self.settled_merit) > c.SETTLED_TOLERANCES * allowed:
             self.settled_merit = None
         if holds and is_close:

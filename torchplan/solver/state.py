@@ -17,7 +17,8 @@ from torchplan.solver.merit import Proximal, Role
 from torchplan.solver.program import Program
 from torchplan.solver.schedule import Schedule
 from torchplan.solver.stopping import PercentileHistory
-from torchplan.terms.term_set import Coefs, TermSet
+from torchplan.terms.reader import Coefs
+from torchplan.terms.term_set import TermSet
 
 
 @dataclass
@@ -29,7 +30,7 @@ class Counters:
     phase: int = 0  # the caller's: it counts the programs that were solved in a row
     corrected: int = -1  # the round after which the rows were last made exact
     checked: int | None = None  # the iteration of the last exact refresh of everything
-    priced: float | None = None  # the Lagrangian when the spots were last priced before a stop
+    priced: float | None = None  # the Lagrangian when the spots were last priced
     gradient_scale: float = 1.0  # how fast the objective falls per Gy
     first_scale: float = 1.0  # that at the start of the phase
     multiplier_sum: float = 0.0  # of the limits that bind

@@ -15,8 +15,9 @@ from torch import Tensor, nn
 from torchplan.kernels.matrix import InfluenceMatrix, RoughMatrix
 from torchplan.model.base import EXPANDED, Source
 from torchplan.solver.merit import Merit
+from torchplan.terms.reader import Coefs, Reader
 from torchplan.terms.risk import RiskMeasure
-from torchplan.terms.term_set import Coefs, TermSet, with_diagonal
+from torchplan.terms.term_set import TermSet
 
 
 class WorkingSet:
@@ -56,15 +57,10 @@ class WorkingSet:
         for source in dict.fromkeys(part.source for part in self._parts):
             self._compact(terms, source, columns, weights, coefs[source])
 
-        # The terms' doses stay frozen, but for the places that take a live value.
-        starts = np.cumsum([0, *(len(risk.rows) for risk in terms.risks)]).tolist()
+        starts, frozen = terms.starts, terms.values
         slots = [live[0][:0], *(live[i] + starts[i] for group in groups.values() for i in group)]
-        origin = torch.arange(starts[-1], device=columns.device)
-        origin[torch.cat(slots)] = starts[-1] + origin[: sum(map(len, slots))]
-        wanted = [t.places + starts[i] for t, i in zip(terms.terms, terms.risk_of, strict=True)]
-        self._origins, self._sizes = origin[torch.cat(wanted)], [len(places) for places in wanted]
-        self._frozen = torch.cat([risk.value for risk in terms.risks])
-        self._update = weights.new_zeros(len(self._origins)), torch.zeros_like(weights)
+        self._reader = Reader(self._parts, torch.cat(slots), frozen, self._variance)
+        self._update = torch.zeros_like(frozen), torch.zeros_like(weights)
 
     def _compact(
         self, terms: TermSet, source: Source, columns: Tensor, weights: Tensor, coefs: Tensor
@@ -104,16 +100,32 @@ class WorkingSet:
             coefs = coefs.addcmul(slope, product) if source.rbe else coefs + product
         return coefs
 
-    def doses(self, weights: Tensor, coefs: Coefs | None = None) -> Sequence[Tensor]:
-        """Each term's doses, from the `weights` or from other `coefs` like those at the `start`."""
+    def doses(self, weights: Tensor) -> Tensor:
+        """The doses [N] of all risk measures, one after another."""
         change = weights - self._weights
-        coefs = coefs or {source: self._coefs(source, change) for source in self.matrices}
-        coefs = with_diagonal(coefs, self._variance, weights)
-        values = [part.local(coefs[part.source].index_select(0, part.rows)) for part in self._parts]
-        doses = torch.cat([self._frozen, *values]).index_select(0, self._origins)
-        return doses.addcmul(self._update[0], self._update[1] @ change).split(self._sizes)
+        doses = self._reader({own: self._coefs(own, change) for own in self.matrices}, weights)
+        return doses.addcmul(self._update[0], self._update[1] @ change)
 
-    @torch.enable_grad()
+    def slopes_by_coefs(self, merit: Merit, coefs: Coefs) -> Coefs:
+        """The `merit`'s gradient by other `coefs` like those at the `start`."""
+        doses, pullback = self._reader.linearised(coefs, self._weights)
+        return pullback(merit.linearised(doses, self._weights)[1])[0]
+
+    def linearised(self, merit: Merit, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The `merit`'s value at the `weights`, and its gradients by the doses and the weights."""
+        change, (across, along) = weights - self._weights, self._update
+        coefs = {source: self._coefs(source, change) for source in self.matrices}
+        doses, pullback = self._reader.linearised(coefs, weights)
+        value, by_dose, total = merit.linearised(doses.addcmul_(across, along @ change), weights)
+        by_coefs, by_weight = pullback(by_dose)
+        total.add_(by_weight).addcmul_(along, across @ by_dose)
+        for source, grads in by_coefs.items():
+            for matrix, slope in self.matrices[source]:
+                total += matrix.adjoint(
+                    (slope * grads if source.rbe else grads)[:, : matrix.n_coefs]
+                )
+        return value, by_dose, total
+
     def align(self, merit: Merit, gradient: Tensor) -> None:
         """Give the `merit` the whole problem's `gradient` [n_spots] at the start, so that rounds
         end at that problem's optimum.
@@ -121,11 +133,7 @@ class WorkingSet:
         It adds the least matrix that does so, which has rank one: the adjoint Broyden update. A
         linear term in the merit would do too, but has no lower bound where the terms are flat.
         """
-        weights = self._weights.clone().requires_grad_()
-        doses = self.doses(weights)
-        loss = merit(doses, weights)
-        own, *by_term = torch.autograd.grad(loss, [weights, *doses], materialize_grads=True)
-        by_dose = torch.cat(by_term)
+        _, by_dose, own = self.linearised(merit, self._weights)
         size = by_dose.norm()
         size = size.masked_fill(size == 0, float("inf"))
         self._update = by_dose / size, (gradient - own) * self.columns / size

@@ -6,7 +6,8 @@ The result is therefore that of the plain product and selection, up to float32 r
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 
 import numpy as np
 import torch
@@ -17,22 +18,27 @@ from torchplan.anatomy.dvh import Metric
 from torchplan.anatomy.metric import DoseMetric
 from torchplan.errors import InputError
 from torchplan.kernels.bracket_select import Columns
+from torchplan.kernels.low_rank import LowRank, Side
 from torchplan.kernels.percentiles import percentile
-from torchplan.kernels.threads import map_threads
+from torchplan.kernels.threads import one_blas_thread, share
 
 TILE_SAMPLES, TILE_DOSES = 2048, 1 << 24
 """A tile is halved until it has at most so many samples or doses."""
+LEAST_BOUNDED = 1 << 25
+"""Fewer doses than this are selected from sooner than they are bounded."""
 BOUND_DIRECTIONS = 8
 """Principal directions of a tile that are bounded one by one; a norm bounds the rest."""
 CHUNK_VOXELS = 512
 BLOCK_DOSES = 1 << 21
 BLOCK_SAMPLES = 1 << 17
 """So many samples are tiled at a time, which bounds the copies of their basis."""
+_MOSTLY = 0.9  # of the voxels: so many are not worth picking out
 _ROUNDING = np.float32(4e-6)
 
 Bounds = tuple[np.ndarray, np.ndarray]
 
 
+@one_blas_thread()
 def sample_metrics(
     coefs: ArrayLike,
     basis: ArrayLike,
@@ -66,24 +72,32 @@ def sample_metrics(
     if not (ranks or levels) or len(b) == 0:
         return values
 
+    low_rank, threads = LowRank(c, b), torch.get_num_threads()
+    voxels = low_rank.of_coefs(c)
+    everyone = cache(lambda: Columns(voxels))
+
+    def work(tile: np.ndarray, bounds: Bounds | None = None) -> None:
+        rows = low_rank.of_basis(b[tile])
+        found = (
+            _order_statistics(voxels, everyone, rows, bounds, [*ranks.values()]) if ranks else []
+        )
+        for m, own in zip(ranks, found, strict=True):
+            values[m, tile] = own
+        for m, level in levels.items():
+            values[m, tile] = 100 * _count_at_least(c, rows.whole, bounds, level) / len(c)
+
+    if len(b) * len(c) < LEAST_BOUNDED:
+        everyone()
+        share(work, np.array_split(np.arange(len(b)), min(threads, len(b))))
+        return values
+
     # Distances between samples count each direction by how much dose it moves.
     scale = np.sqrt(np.einsum("nk,nk->k", c, c) / len(c)) + np.float32(1e-12)
     points, columns = b * scale, np.ascontiguousarray((c / scale).T)
     norms = np.sqrt(np.einsum("kn,kn->n", columns, columns))
-
-    def work(tile: np.ndarray) -> None:
-        centre, radius = _bounds(columns, norms, points[tile])
-        radius += _ROUNDING * np.abs(centre)
-        bounds = centre - radius, centre + radius
-        found = _order_statistics(c, b[tile], bounds, [*ranks.values()])
-        for m, own in zip(ranks, found, strict=True):
-            values[m, tile] = own
-        for m, level in levels.items():
-            values[m, tile] = 100 * _count_at_least(c, b[tile], bounds, level) / len(c)
-
-    size = max(TILE_SAMPLES, TILE_DOSES // len(c))
-    tiles = _split(points, np.arange(len(b)), min(size, len(b) // torch.get_num_threads() + 1))
-    map_threads(work, list(tiles))
+    size = min(max(TILE_SAMPLES, TILE_DOSES // len(c)), len(b) // threads + 1)
+    tiles = list(_split(points, np.arange(len(b)), size))
+    share(lambda tile: work(tile, _bounds(columns, norms, points[tile])), tiles)
     return values
 
 
@@ -123,11 +137,11 @@ def _split(points: np.ndarray, samples: np.ndarray, size: int) -> Iterator[np.nd
     yield from _split(points, order[half:], size)
 
 
-def _bounds(columns: np.ndarray, norms: np.ndarray, rows: np.ndarray) -> Bounds:
-    """The centre and radius [n] over T of `rows [T, r] @ columns [r, n]`, from a box along the
+def _bounds(columns: np.ndarray, norms: np.ndarray, rows: np.ndarray) -> Bounds | None:
+    """The lower and upper bounds [n] over T of `rows [T, r] @ columns [r, n]`, from a box along the
     rows' principal axes."""
     if 2 * rows.shape[1] >= len(rows):  # finding the axes would cost more than they save
-        return np.zeros_like(norms), np.full_like(norms, np.inf)
+        return None
     mean = rows.mean(axis=0)
     offsets = rows - mean
     axes = np.linalg.eigh(offsets.T @ offsets)[1][:, -BOUND_DIRECTIONS:]
@@ -136,14 +150,21 @@ def _bounds(columns: np.ndarray, norms: np.ndarray, rows: np.ndarray) -> Bounds:
     rest = np.sqrt(np.einsum("tk,tk->t", offsets, offsets).max())
     low, high = along.min(axis=1), along.max(axis=1)
     box = np.vstack([mean + axes @ (low + high) / 2, (axes * (high - low) / 2).T]) @ columns
-    return box[0], np.abs(box[1:], out=box[1:]).sum(axis=0) + rest * norms
+    radius = np.abs(box[1:], out=box[1:]).sum(axis=0) + rest * norms + _ROUNDING * np.abs(box[0])
+    return box[0] - radius, box[0] + radius
 
 
 def _order_statistics(
-    voxels: np.ndarray, rows: np.ndarray, bounds: Bounds, ranks: Sequence[float]
+    voxels: Side,
+    everyone: Callable[[], Columns],
+    rows: Side,
+    bounds: Bounds | None,
+    ranks: Sequence[float],
 ) -> np.ndarray:
     """The doses [P, T] at fractional ranks among the voxels, counted from the coldest."""
-    (low, high), values = bounds, np.empty((len(ranks), len(rows)))
+    if bounds is None:
+        return everyone().select(rows, np.array(ranks))[0].T
+    (low, high), values = bounds, np.empty((len(ranks), len(rows.rest)))
     needed, colder = np.zeros(len(low), bool), {}
     for p, rank in enumerate(ranks):
         first, last = math.floor(rank), math.ceil(rank)
@@ -153,15 +174,18 @@ def _order_statistics(
             colder[p] = high < least
             needed |= ~colder[p] & (low <= most)
     if colder:
+        needed |= needed.mean() > _MOSTLY
         left = [ranks[p] - np.count_nonzero(own & ~needed) for p, own in colder.items()]
-        columns = Columns(voxels[needed])
+        columns = everyone() if needed.all() else Columns(voxels.take(needed))
         values[[*colder]] = columns.select(rows, np.array(left, dtype=float))[0].T
     return values
 
 
-def _count_at_least(c: np.ndarray, rows: np.ndarray, bounds: Bounds, dose_gy: float) -> np.ndarray:
+def _count_at_least(
+    c: np.ndarray, rows: np.ndarray, bounds: Bounds | None, dose_gy: float
+) -> np.ndarray:
     """The number of voxels [T] that get at least the dose."""
-    low, high = bounds
+    low, high = bounds or np.outer([-np.inf, np.inf], np.ones(len(c)))
     counts = np.full(len(rows), np.count_nonzero(low >= dose_gy))
     voxels = np.flatnonzero((low < dose_gy) & (high >= dose_gy))
     for start in range(0, len(voxels), CHUNK_VOXELS):

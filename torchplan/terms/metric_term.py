@@ -5,19 +5,17 @@ weighted by how much the voxel counts in each. The metric of those doses then ha
 percentile's gradient, and `bias` gives it the percentile's value.
 """
 
-import copy
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from torchplan.anatomy.dvh import Metric
 from torchplan.anatomy.metric import DoseMetric
 from torchplan.errors import InputError
-from torchplan.kernels.percentiles import half_window, percentile, ranked
+from torchplan.kernels.hinges import Ramp
+from torchplan.kernels.percentiles import half_window, percentile, plain_percentile, ranked
 from torchplan.terms.metric_samples import sampled_metrics
 from torchplan.terms.metrics.cumulative import Cumulative, measured, measuring
 from torchplan.terms.risk import RiskMeasure
@@ -29,6 +27,7 @@ _WIDE_WINDOW_PERCENT = 8.0  # if each scenario has a coefficient, a plan could f
 _MOST_SCENARIOS = 256  # of those: enough for a gradient
 LEAST_GY = 1e-6  # roots and logarithms of it have a slope
 _SOFTNESS = 0.25  # in dose scales
+_LEAST_LOGIT = -30.0  # counts for nothing, and a far lower one has a slow exponential
 _BEYOND_DECAY = 4.0  # shares fall this much more slowly past the rank, where spots could hide
 _NEGLIGIBLE_LOG_SHARE = 8.0  # below the largest: such a voxel may stay out of the working set
 
@@ -72,6 +71,9 @@ class MetricTerm(Term):
 
     def excess(self, doses: Tensor) -> Tensor:
         return self.beyond(self._measure(doses) + self.bias)
+
+    def ramp(self) -> Ramp | None:
+        return None
 
     @torch.enable_grad()
     def _slopes(self, doses: Tensor) -> Tensor:
@@ -120,8 +122,11 @@ class MetricTerm(Term):
         chosen, ranks = chosen[:_MOST_SCENARIOS], first + order[:_MOST_SCENARIOS]
         nearness = (1 - (ranks - share * top).abs() / half).clamp(min=1e-9).to(coefs)
         vectors = basis[chosen].to(coefs)
-        logits = self._log_shares(vectors @ coefs.T, values[chosen, None]) + nearness.log()[:, None]
-        return logits.logsumexp(0).log_softmax(0), logits.softmax(0).T @ vectors
+        logits = self._log_shares(vectors @ coefs.T, values[chosen, None])
+        top = logits.add_(nearness.log()[:, None]).amax(0)
+        shares = logits.sub_(top).clamp_(min=_LEAST_LOGIT).exp_()
+        total = shares.sum(0)
+        return (top + total.log()).log_softmax(0), shares.div_(total).T @ vectors
 
     def carry(self, doses: Tensor) -> None:
         """Note the doses [n] before their risk measure is fitted anew."""
@@ -168,6 +173,16 @@ class QuantileTerm(MetricTerm):
         """What the metric ranks the voxels by [..., n]."""
         return self.metric.total(doses) if isinstance(self.metric, Cumulative) else doses
 
+    def _measure_now(self, doses: Tensor) -> Tensor:
+        """`_measure` with no gradient, for which a selection will do in place of a sort."""
+        if not isinstance(self.metric, Metric):
+            return self._measure(doses)
+        coldest = 1 - self.metric.hottest_fraction(doses.shape[-1], self._voxel_cc)
+        return plain_percentile(doses, 100 * coldest).clamp(min=LEAST_GY)[..., None] / self.scale
+
+    def refreshed_excess(self, doses: Tensor) -> Tensor:
+        return self.beyond(self._measure_now(doses) + self.bias)
+
     def _logits(self, doses: Tensor) -> Tensor:
         change = self._ranked(doses) - self._ranked(self.anchor)
         return self.log_shares + change * (self.sign / self.softness_gy)
@@ -176,35 +191,25 @@ class QuantileTerm(MetricTerm):
         soft = self._logits(doses).logsumexp(-1, keepdim=True)
         return self.anchor_excess.add(soft, alpha=self.softness_gy)
 
-    @staticmethod
-    def joined(terms: Sequence["QuantileTerm"]) -> Callable[[Tensor], Tensor]:
-        """From the doses of the terms, one after another, to their `local_excess` [T], at once.
-        They must rank the dose itself."""
-        whole: Any = copy.copy(terms[0])
-        blanks = {"anchor": 0.0, "anchor_excess": 0.0, "log_shares": -math.inf}
-        whole._buffers = {
-            name: pad_sequence([term.get_buffer(name) for term in terms], True, blank)
-            for name, blank in blanks.items()
-        }
-        whole.sign = torch.stack([term.anchor.new_full((1,), term.sign) for term in terms])
-        sizes = [len(term.places) for term in terms]
-        places = torch.arange(sum(sizes), device=whole.anchor.device).split(sizes)
-        index, shape = pad_sequence([*places], True).flatten(), whole.anchor.shape
-        return lambda doses: whole.local_excess(doses.index_select(0, index).view(shape))[:, 0]
+    def ramp(self) -> Ramp | None:
+        if isinstance(self.metric, Cumulative):
+            return None
+        offset = self.anchor_excess.add(self.log_shares, alpha=self.softness_gy)
+        return Ramp(self.sign, self.anchor, offset, self.softness_gy)
 
-    def slack(self, doses: Tensor, allowed: Tensor) -> Tensor:
-        behind = self.log_shares.max() - self.log_shares - _NEGLIGIBLE_LOG_SHARE
-        return super().slack(doses, allowed).relu() + self.softness_gy * behind.relu()
+    def slack(self, doses: Tensor, room: Tensor) -> Tensor:
+        behind = (self.log_shares.max() - _NEGLIGIBLE_LOG_SHARE - self.log_shares).relu_()
+        return room.relu().add(behind, alpha=self.softness_gy)
 
     def _log_shares(self, doses: Tensor, values: Tensor) -> Tensor:
-        past = (self._ranked(doses) - values) * (self.sign / self.softness_gy)
-        return torch.minimum(past, past / -_BEYOND_DECAY).log_softmax(-1)
+        past = (self._ranked(doses) - values).mul_(self.sign / self.softness_gy / -_BEYOND_DECAY)
+        return past.clamp_(max=past * -_BEYOND_DECAY).log_softmax(-1)
 
     def carry(self, doses: Tensor) -> None:
         self.log_shares, self.anchor = self._logits(doses).log_softmax(0), doses
 
     def fit(self, doses: Tensor, value: Tensor, log_shares: Tensor | None, damping: float) -> None:
-        own = self._measure(doses)
+        own = self._measure_now(doses)
         self.bias = (value - own[..., 0]).mean().reshape(1)
         if doses.ndim == 1:
             fresh = self._log_shares(doses, own) if log_shares is None else log_shares
@@ -215,7 +220,7 @@ class QuantileTerm(MetricTerm):
 
     def refresh(self, doses: Tensor, damping: float) -> None:
         self.carry(doses)
-        self.fit(doses, self._measure(doses)[0], None, damping)
+        self.fit(doses, self._measure_now(doses)[0], None, damping)
 
 
 def exact_rank(volume_percent: float, n_voxels: int, upper: bool) -> float:

@@ -27,8 +27,8 @@ class Mimic(Quadratic):
     def forward(self, doses: Tensor) -> Tensor:
         return (doses - self.reference).square() @ self.fractions
 
-    def slack(self, doses: Tensor, allowed: Tensor) -> Tensor:
-        return super().slack(doses, allowed).masked_fill(self.fractions == 0, float("inf"))
+    def slack(self, doses: Tensor, room: Tensor) -> Tensor:
+        return super().slack(doses, room).masked_fill(self.fractions == 0, float("inf"))
 
     def subsampled(self) -> "Mimic":
         if self._counts.all():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchplan.kernels.percentiles import percentile, row_percentiles
+from torchplan.kernels.percentiles import plain_percentile, row_percentiles
 from torchplan.terms.metric_term import MetricTerm
 from torchplan.terms.risk import Percentile
 
@@ -69,12 +69,12 @@ class Sampler:
         if own.ndim == 2:
             term.carry(risk(own))
         usual = self._usual(risk)
-        value, log_shares = percentile(values[:, :usual], risk.percent), None
+        value, log_shares = plain_percentile(values[:, :usual], risk.percent), None
         if self.thorough:
-            term.unseen = (percentile(values, risk.percent) - value).mean(0, True)
+            term.unseen = (plain_percentile(values, risk.percent) - value).mean(0, True)
         if self.fine:
             log_shares, gradient = term.deciding(whole, self.basis, values[0, :usual])
-            doses = (gradient * whole).sum(-1)
+            doses = (gradient * whole) @ whole.new_ones(whole.shape[-1])
             risk.fit(own, doses, gradient if self.gradients else None, self.damping)
         else:
             self.fit_voxels({risk: None}, own, whole)

@@ -8,8 +8,9 @@ import copy
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -53,6 +54,11 @@ class RiskMeasure(nn.Module):
 
     def local(self, coefs: Tensor) -> Tensor:
         return self.forward(coefs)
+
+    def reading(self) -> tuple[Any, ...]:
+        """`local` as the arguments of `kernels.readings`."""
+        none = np.zeros(0, np.float32)
+        return self.rows.numpy(), 0, none.reshape(0, 0), none, none, none
 
     def refresh(self, coefs: Tensor) -> None:
         """Fit `local` at these coefficients [n, K]."""
@@ -160,12 +166,17 @@ class Percentile(RiskMeasure):
         live[1 : self.n_coefs].fill_(1)
         return ((coefs * coefs) @ live + self.floor + self.floor_gy**2).sqrt()
 
+    def _linear(self, coefs: Tensor) -> Tensor:
+        if not self.correction.shape[-1]:
+            return coefs[..., 0]
+        return (coefs * self.correction) @ coefs.new_ones(coefs.shape[-1])
+
     def forward(self, coefs: Tensor) -> Tensor:
-        if self.correction.shape[-1]:
-            linear = (coefs * self.correction) @ coefs.new_ones(coefs.shape[-1])
-        else:
-            linear = coefs[..., 0]
-        return torch.addcmul(linear + self.offset, self.delta, self._spread(coefs))
+        return torch.addcmul(self._linear(coefs) + self.offset, self.delta, self._spread(coefs))
+
+    def reading(self) -> tuple[Any, ...]:
+        fitted = self.correction, self.offset, self.delta, self.floor + self.floor_gy**2
+        return self.rows.numpy(), self.n_coefs, *(own.contiguous().numpy() for own in fitted)
 
     def refresh(self, coefs: Tensor) -> None:
         """Nothing is sampled here: see `fit`."""
@@ -183,8 +194,8 @@ class Percentile(RiskMeasure):
         step = torch.where(self.fitted > 0, damping, 1.0).to(coefs.dtype)
         self.fitted = torch.ones_like(self.fitted)
         self.correction[:, :1].fill_(1)
-        self.floor = mean(coefs[..., self.n_coefs :].square().sum(-1))
-        spread = self._spread(coefs)
+        self.floor = mean(torch.linalg.vector_norm(coefs[..., self.n_coefs :], dim=-1).square())
+        spread = self._spread(coefs[..., : self.n_coefs].contiguous())
         delta = mean(value - coefs[..., 0]) / mean(spread)
         if not self.plain:
             side = math.copysign(1, self._normal)
@@ -192,9 +203,9 @@ class Percentile(RiskMeasure):
             delta = side * (side * delta).clamp(abs(self._normal) / 2, most)
         self.delta = self.delta.lerp(delta, step)
         if gradients is not None:
-            missing, live = gradients.clone(), slice(1, self.n_coefs)
-            missing[:, live] -= (self.delta / spread)[:, None] * coefs[:, live]
-            self.correction = self.correction.lerp(missing, step[:, None])
+            live, by_spread = slice(1, self.n_coefs), (step * self.delta / spread)[:, None]
+            self.correction = self.correction.lerp(gradients, step[:, None])
+            self.correction[:, live].addcmul_(by_spread, coefs[:, live], value=-1)
         if not self.plain:
-            self.offset = self.offset + mean(value - self.forward(coefs))
+            self.offset = mean(value - self._linear(coefs) - self.delta * spread)
         self.value = mean(value)

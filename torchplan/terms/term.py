@@ -1,12 +1,8 @@
 """Terms: from the doses that a risk measure gives for a structure to an objective or constraint."""
 
-import copy
-from collections.abc import Callable, Sequence
-from typing import Any, Self
-
-import torch
 from torch import Tensor, nn
 
+from torchplan.kernels.hinges import Ramp
 from torchplan.terms.spec import TermSpec
 
 
@@ -41,9 +37,17 @@ class Term(nn.Module):
         """The m numbers [..., m], in Gy, that a constraint keeps at or below zero."""
         return self.beyond(doses)
 
+    def refreshed_excess(self, doses: Tensor) -> Tensor:
+        """`excess` of the doses [n] of a refresh, which needs no gradient."""
+        return self.excess(doses)
+
     def local_excess(self, doses: Tensor) -> Tensor:
         """A smooth stand-in for `excess`, equal to it at the last refresh."""
         return self.excess(doses)
+
+    def ramp(self) -> Ramp | None:
+        """`local_excess` as a ramp, if it is one. Those of all terms are computed together."""
+        return Ramp(self.sign, self.level)
 
     def forward(self, doses: Tensor) -> Tensor:
         """The term as an objective, [...]."""
@@ -53,15 +57,9 @@ class Term(nn.Module):
         """The objective, or a constraint's mean squared violation in Gy², [...]."""
         return violation(self.excess(doses)) if self.spec.is_constraint else self(doses)
 
-    def slack(self, doses: Tensor, allowed: Tensor) -> Tensor:
-        """How far each dose [n] is from mattering, if excesses up to `allowed` [m] do not."""
-        return (allowed - self.local_excess(doses)).expand_as(doses)
-
-    def slope(self, doses: Tensor) -> Tensor:
-        """How fast the objective falls when all doses [n] move the right way."""
-        with torch.enable_grad():
-            leaf = doses.detach().requires_grad_()
-            return torch.autograd.grad(self(leaf), leaf)[0].abs().sum()
+    def slack(self, doses: Tensor, room: Tensor) -> Tensor:
+        """How far each dose [n] is from mattering, if its excesses may still grow by `room` [m]."""
+        return room.expand_as(doses)
 
     def subsampled(self) -> "Term":
         """A term that needs fewer voxels for about the same curvature, or this one."""
@@ -69,16 +67,6 @@ class Term(nn.Module):
 
     def refresh(self, doses: Tensor, damping: float) -> None:
         """Fit `local_excess` at the doses [n]."""
-
-    def _with(self, terms: Sequence["Term"], **state: Tensor) -> Self:
-        """A copy with this `state`, which has the levels and signs of `terms` one after another."""
-        whole: Any = copy.copy(self)
-        whole._buffers = {**self._buffers, **state}
-        dtype = next(iter(state.values())).dtype
-        for name in ("level", "sign"):
-            parts = [torch.full_like(own.places, getattr(own, name), dtype=dtype) for own in terms]
-            setattr(whole, name, torch.cat(parts))
-        return whole
 
 
 class Average(Term):
@@ -94,10 +82,8 @@ class Average(Term):
     def excess(self, doses: Tensor) -> Tensor:
         return (self.beyond(doses) * self.fractions).sum(-1, keepdim=True)
 
-    @staticmethod
-    def joined(terms: Sequence["Average"]) -> Callable[[Tensor], Tensor]:
-        """For terms of one dose each: from those doses [T] to their excesses [T], at once."""
-        return terms[0]._with(terms, fractions=torch.cat([t.fractions for t in terms])).beyond
+    def ramp(self) -> Ramp | None:
+        return super().ramp() if len(self.places) == 1 and not self.is_quadratic else None
 
 
 class Quadratic(Average):
@@ -109,14 +95,12 @@ class Quadratic(Average):
         beyond = self.beyond(doses).relu()
         return (beyond * beyond * self.fractions).sum(-1)
 
-    @staticmethod
-    def summed(terms: Sequence["Quadratic"], costs: Sequence[float]) -> "Quadratic":
-        """One term of all their doses, one after another: the sum of the terms times `costs`."""
-        fractions = torch.cat([cost * t.fractions for t, cost in zip(terms, costs, strict=True)])
-        return terms[0]._with(terms, fractions=fractions)
-
     def excess(self, doses: Tensor) -> Tensor:
         return (self(doses) + 1e-12).sqrt().unsqueeze(-1) - (self.spec.limit or 0.0)
 
-    def slack(self, doses: Tensor, allowed: Tensor) -> Tensor:
+    def slack(self, doses: Tensor, room: Tensor) -> Tensor:
         return -self.beyond(doses)
+
+    def slope(self, doses: Tensor) -> Tensor:
+        """How fast the objective falls when all doses [n] move the right way."""
+        return 2 * self.beyond(doses).relu() @ self.fractions

@@ -3,6 +3,7 @@
 import copy
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import accumulate
 from typing import Any, cast
 
 import numpy as np
@@ -18,12 +19,11 @@ from torchplan.model.rows import Rows
 from torchplan.terms.layout import Layout, Placement, is_mean, is_voxelwise
 from torchplan.terms.metric_term import MetricTerm, QuantileTerm
 from torchplan.terms.metrics.cumulative import measured
+from torchplan.terms.reader import Coefs, Reader, with_diagonal
 from torchplan.terms.refresh import USUAL_SAMPLES, Sampler
 from torchplan.terms.risk import Percentile, RiskMeasure, WorstCase
 from torchplan.terms.spec import Spread
 from torchplan.terms.term import Average, Quadratic, Term
-
-Coefs = dict[Source, Tensor]
 
 _SPREAD_DEGREES = {"order1": 1, "order2": 2, "sampled": 1}
 
@@ -109,6 +109,28 @@ class TermSet(nn.Module):
     def doses(self) -> list[Tensor]:
         """Each term's doses at the last refresh."""
         return self.split([risk.value for risk in self.risks])
+
+    @property
+    def values(self) -> Tensor:
+        """The doses [N] of all risk measures at the last refresh, one after another."""
+        return torch.cat([risk.value for risk in self.risks])
+
+    @property
+    def starts(self) -> list[int]:
+        """Where each risk measure starts among those."""
+        return [0, *accumulate(len(risk.rows) for risk in self.risks[:-1])]
+
+    @property
+    def places(self) -> list[Tensor]:
+        """Where each term's doses lie among them."""
+        starts = self.starts
+        return [term.places + starts[i] for term, i in zip(self.terms, self.risk_of, strict=True)]
+
+    def reader(self) -> Reader:
+        """What gives those doses at other coefficients, until the next refresh."""
+        values = self.values
+        slots = torch.arange(len(values), device=values.device)
+        return Reader(self.risks, slots, values, self.variance)
 
     def deltas(self) -> dict[str, Tensor]:
         """The delta-factors of each structure and percentile."""
@@ -201,14 +223,6 @@ def term_names(layout: Layout) -> list[str]:
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     return names
-
-
-def with_diagonal(coefs: Coefs, variance: InfluenceMatrix | None, weights: Tensor) -> Coefs:
-    """With the diagonal spread, a row's coefficients are its mean and that spread."""
-    if variance is None:
-        return coefs
-    spread = (variance.product(weights * weights) + 1e-12).sqrt()
-    return {**coefs, EXPANDED: torch.cat([coefs[EXPANDED][..., :1], spread], -1)}
 
 
 def _find(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
