@@ -104,6 +104,10 @@ class DoseEngine(ABC):
     def prepare(self) -> None:  # noqa: B027 (most engines have nothing to do)
         """Do now what the first call would otherwise do, such as tracing rays."""
 
+    def _above(self, points_mm: np.ndarray, error: Scenario, floor_gy: float) -> sparse.csr_array:
+        """The entries of `influence` that exceed `floor_gy` per unit weight."""
+        return above(self.influence(points_mm, error), floor_gy)
+
     def _on(self, device: torch.device) -> "DoseEngine":
         """A copy that computes on another device, if it can."""
         return self
@@ -152,7 +156,7 @@ class TensorEngine:
     def entries(self, points_mm: np.ndarray, errors: Scenarios, floor_gy: float) -> Entries:
         """The entries of `influence` that exceed `floor_gy` per unit weight in any scenario. Their
         values are of use if there is only one."""
-        screened = (above(self._engine.influence(points_mm, own), floor_gy) for own in errors)
+        screened = (self._engine._above(points_mm, own, floor_gy) for own in errors)
         found = reduce(lambda a, b: abs(a) + abs(b), screened)
         indptr, indices = (self._tensor(own, np.int32) for own in (found.indptr, found.indices))
         return Entries(indptr, indices, self._tensor(found.data))

@@ -28,7 +28,7 @@ from torchplan.kernels.dose_torch import Field
 from torchplan.kernels.layer_tables import Packed, pack
 from torchplan.kernels.ray_lattice import DEPTH, LOCATED
 from torchplan.kernels.uploads import CPU, upload
-from torchplan.uncertainty.scenario import Error, Errors, Scenarios, rigid_numbers
+from torchplan.uncertainty.scenario import Error, Errors, Scenario, Scenarios, rigid_numbers
 
 MAX_SHIFT_MM = 50.0  # rays are traced this far around the spots
 MAX_RANGE_ERROR = 0.5  # more is most likely a percentage
@@ -120,11 +120,15 @@ class PencilBeamEngine(DoseEngine):
 
     def influence(self, points_mm: np.ndarray, error: Error) -> sparse.csr_array:
         """The sparse part [n, n_spots] at `points_mm` [n, 3] under `error` [4], in sorted rows."""
-        shifts = self.shifts(errors := cast(Scenarios, [error]))
+        errors = cast(Scenarios, [error])
         if self.device != CPU:
             found = [own.cpu().numpy() for own in self._tensors().entries(points_mm, errors, 0)]
             return sparse.csr_array((*found[::-1],), shape=(len(points_mm), self.n_spots))
-        return dose_cpu.matrix(self._packed, self._locate(points_mm, shifts), shifts)
+        return self._above(points_mm, errors[0], -np.inf)
+
+    def _above(self, points_mm: np.ndarray, error: Scenario, floor_gy: float) -> sparse.csr_array:
+        shifts = self.shifts([error])
+        return dose_cpu.matrix(self._packed, self._locate(points_mm, shifts), shifts, floor_gy)
 
     def influence_on(
         self, points_mm: np.ndarray, errors: Errors, indptr: np.ndarray, indices: np.ndarray

@@ -44,6 +44,7 @@ _LEAST_SPLIT, _NEAR_SHARE = 96, 2 / 3  # of so many scenarios, this share is bat
 _LEAST_SHARED = 1000  # points times scenarios that are worth a thread
 _LEAST_COUNTED, _LEAST_FILLED = 256, 64  # the same in rows of the matrix
 _ADJOINT_BLOCKS = 64  # the most sums that are kept apart
+_NO_FLOOR = F(-np.inf)
 _FACTOR = 3  # the row of `shifts`
 
 _DOSE, _ADJOINT, _PATTERN, _COUNT, _FILL = range(5)
@@ -64,6 +65,7 @@ class _Sink(NamedTuple):
     indptr: ndarray = np.empty(0, np.int64)
     indices: ndarray = np.empty(0, np.int32)
     data: ndarray = np.empty(0, F)
+    floor: F = _NO_FLOOR  # a matrix has only the entries above it
 
 
 class _Batch(NamedTuple):
@@ -121,16 +123,18 @@ def adjoint(packed: Packed, located: ndarray, shifts: ndarray, grads: ndarray) -
     return np.bincount(packed.column[:-LANES], sums[:, :-LANES].sum(axis=0, dtype=np.float64))
 
 
-def matrix(packed: Packed, located: ndarray, shifts: ndarray) -> sparse.csr_array:
-    """The first scenario's matrix [n, n_spots], with sorted rows."""
+def matrix(
+    packed: Packed, located: ndarray, shifts: ndarray, floor: float = -np.inf
+) -> sparse.csr_array:
+    """The first scenario's entries [n, n_spots] above a `floor`, with sorted rows."""
     n, n_spots = located.shape[1], len(packed.x) - LANES
     indptr, work = np.zeros(n + 1, np.int64), partial(_alone, packed, located, shifts, 0)
-    for_rows(partial(work, _Sink(_COUNT, indptr=indptr)), n, least=_LEAST_COUNTED)
+    for_rows(partial(work, _Sink(_COUNT, indptr=indptr, floor=F(floor))), n, least=_LEAST_COUNTED)
     np.cumsum(indptr, out=indptr)
     if indptr[-1] >= 2**31:
         raise InputError(f"The matrix would have {indptr[-1]:,} entries; ask for fewer points.")
     indices, data = np.empty(indptr[-1], np.int32), np.empty(indptr[-1], F)
-    sink = _Sink(_FILL, indptr=indptr, indices=indices, data=data)
+    sink = _Sink(_FILL, indptr=indptr, indices=indices, data=data, floor=F(floor))
     for_rows(partial(work, sink), n, least=_LEAST_FILLED)
     found = sparse.csr_array((data, indices, indptr.astype(np.int32)), shape=(n, n_spots))
     is_sorted = (packed.column[:n_spots] == np.arange(n_spots)).all()
@@ -224,7 +228,7 @@ def _across_spots(
                     if kind <= _ADJOINT:
                         dose = _weigh(packed, spots, sink, dose, grad)
                     else:
-                        count = _collect(packed, spots, kind, (columns, values, room), count)
+                        count = _collect(packed, spots, sink, (columns, values, room), count)
         if kind == _DOSE:
             sink.table[s, p] = total(dose)
         elif kind == _COUNT:
@@ -250,16 +254,19 @@ def _weigh(packed: Packed, spots: Any, sink: _Sink, dose: Any, grad: F) -> Any:
 
 
 @helper
-def _collect(packed: Packed, spots: Any, kind: int, row: Any, count: int) -> int:
+def _collect(packed: Packed, spots: Any, sink: _Sink, row: Any, count: int) -> int:
     """Count one layer's spots in a point's `row` of the matrix, and on the second pass fill it."""
-    ((x, y, reach2, j, last), form), (columns, values, room) = spots, row
+    ((x, y, reach2, j, last), form), (columns, data, room) = spots, row
     while j < last:
         r2 = _squared(load(packed.x, j) - x, load(packed.y, j) - y)
-        inside = (r2 < reach2) & first_bits(last - j)
-        if kind == _FILL:
+        inside, values = (r2 < reach2) & first_bits(last - j), r2
+        if sink.kind == _FILL or sink.floor > _NO_FLOOR:
+            values = spot_dose(r2, form)
+            inside &= splat(sink.floor) < values
+        if sink.kind == _FILL:
             at = min(count, room)  # guards memory, should the two passes ever round apart
             simd.store_chosen(columns, at, load(packed.column, j), inside)
-            simd.store_chosen(values, at, spot_dose(r2, form), inside)
+            simd.store_chosen(data, at, values, inside)
         j, count = j + LANES, count + simd.bit_count(inside)
     return count
 

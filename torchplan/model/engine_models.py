@@ -57,6 +57,7 @@ class FullExpansion(DoseModel):
         self.n_spots, self.spots, self.machine = own.n_spots, own.spots, own.machine
         self.degrees, self.fractions = expansion.degrees.sum(axis=1), expansion.model.fractions
         self.draws, self.device = expansion.model.draws, own.device
+        self._sets: dict[SetName, ScenarioSet] = {}
 
     @property
     def builder(self) -> Builder:
@@ -105,8 +106,9 @@ class FullExpansion(DoseModel):
         return self.expansion.model.sample_scenarios(count, seed)
 
     def scenario_set(self, name: SetName) -> "ScenarioSet":
-        own = ScenarioSet(self, self.expansion.model.scenario_set(name))
-        return own.under(self._rbe) if self._rbe else own
+        if name not in self._sets:  # it keeps the solver's last doses for the evaluation
+            self._sets[name] = ScenarioSet(self, self.expansion.model.scenario_set(name))
+        return self._sets[name].under(self._rbe) if self._rbe else self._sets[name]
 
     def dose_times_let(self) -> Self:
         other = self._with(None)
@@ -121,7 +123,7 @@ class FullExpansion(DoseModel):
 
     def _with(self, rbe: Rbe | None) -> Self:
         other = copy.copy(self)
-        other._rbe, other._known = rbe, None
+        other._rbe, other._known, other._sets = rbe, None, {}
         return other
 
     def of_beam(self, index: int) -> DoseModel:
