@@ -200,6 +200,14 @@ def sampling_noise_counts_in_what_is_a_small_change():
         return scale_added_by_a_goal("P10") > 1e-6
 
 
+def test_spots_that_join_in_the_round_that_would_stop_get_a_round_of_their_own():
+    problem = toy_problem(BASE, engine=MatrixFreeEngine())
+    best = problem.solve().objective
+    for every in 3, 4, 5:  # a lone spot has settled by one of these rounds
+        with patch.multiple(constants, CORRECT_EVERY=every, FEWEST_COLUMNS=1):
+            assert problem.solve(torch.eye(50)[24]).objective < 1.05 * best
+
+
 CHECKS = {
     "stiffening": a_gap_that_stays_open_stiffens_the_penalties,
     "feasibility restoration": a_small_last_violation_gets_a_short_round,

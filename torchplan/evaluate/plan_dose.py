@@ -83,7 +83,7 @@ class PlanDose:
         self._factor, self._is_linear = 1.0, True
         self._distributions: dict[tuple[str, DoseMetric, float], np.ndarray] = {}
         self._weighted: dict[tuple[Variant, float], PlanDose] = {}
-        self._of = cache(self.model.of)  # each keeps the coefficients that it has given
+        self._of = cache(partial(_own_model, engine))
         self._let = cache(lambda: engine.of(NOMINAL).dose_times_let())
         self._basis = basis = cache(partial(self.model.sample_basis, samples, seed))
         self._basis_there = cache(lambda: upload(basis(), engine.device))
@@ -257,6 +257,11 @@ class PlanDose:
 def expanded(dose: PlanDose, voxels: np.ndarray, courses: int) -> tuple[torch.Tensor, torch.Tensor]:
     """The coefficients [n, K] of some voxels and the basis [courses, K], on the model's device."""
     return dose._factor * dose._tensor(voxels), dose._basis_there()[:courses]
+
+
+def _own_model(model: DoseModel, source: Source) -> DoseModel:
+    """It keeps the coefficients that it has given, whatever other weights a shared one is given."""
+    return model if (own := model.of(source)) is model else copy.copy(own)
 
 
 def _checked_weights(weights: ArrayLike | torch.Tensor, n_spots: int) -> np.ndarray:

@@ -13,7 +13,7 @@ from numpy import ndarray
 # These set the speed alone.
 _LEFT_OUT = 0.03  # of the coefficients' root mean square, without coefficient 0
 _PROBED = 512  # rows that show the principal directions
-_LEAST_ROWS = 4  # for each coefficient, on both sides: with fewer, the directions cost too much
+_LEAST_PRODUCTS = 400  # times K²: with fewer, the directions cost more than they save
 _ROUNDING = 1e-6  # of a squared norm
 
 
@@ -38,7 +38,7 @@ class LowRank:
 
     def __init__(self, coefs: ndarray, basis: ndarray) -> None:
         self._axes: ndarray | None = None
-        if min(len(coefs), len(basis)) < _LEAST_ROWS * (size := coefs.shape[1]) or size < 16:
+        if len(coefs) * len(basis) < _LEAST_PRODUCTS * (size := coefs.shape[1]) ** 2 or size < 3:
             return
         scale = np.sqrt(np.square(basis[:_PROBED, 1:]).mean(axis=0)) + 1e-12
         probed = coefs[:: len(coefs) // _PROBED + 1, 1:].astype(float) * scale

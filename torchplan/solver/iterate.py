@@ -23,8 +23,8 @@ from torchplan.solver.lagrangian import damp, descend, merit_of
 from torchplan.solver.merit import Role
 from torchplan.solver.program import Program
 from torchplan.solver.refresh import (
-    calibrate,
     correct,
+    correct_all,
     diagnose,
     exact_refresh,
     last_refresh,
@@ -47,7 +47,7 @@ def init(program: Program, start: Tensor, roles: Callable[[TermSet], Sequence[Ro
     state = State.blank(program, start, schedule, columns)
     state.roles, counters = roles(state.terms), state.counters
     if columns is not None:
-        _correct(program, state)
+        correct_all(program, state)
     refresh(program, state)
     state.history.push(structure_percentiles(state.terms))
     counters.gradient_scale = counters.first_scale = _opening_scale(state) or 1.0
@@ -73,7 +73,7 @@ def step(program: Program, state: State) -> None:
         if not state.is_coarse and not schedule.is_restoring:
             rebuilt = generate_columns(program, state, merit)
         if since >= c.FINAL_CORRECT_EVERY or not schedule.is_final:
-            _correct(program, state)
+            correct_all(program, state)
     holding = schedule.holding
     before = now = refresh(program, state, sample=not holding)
     if not np.isfinite(now.merit):
@@ -130,11 +130,14 @@ def stop(program: Program, state: State) -> Status | None:
 
 def enter_stage(program: Program, state: State, stage: int) -> None:
     """Go on from the same weights, with that stage's rows and samples."""
-    if state.is_coarse:
+    if was_coarse := state.is_coarse:
         leave_coarse_rows(program, state)
+        correct(state)  # to first order, and soon again: the next rounds move far
+        state.counters.corrected -= c.FINAL_CORRECT_EVERY - c.CORRECT_EVERY
     state.schedule.stage, state.near = stage, []
     _restart(state)
-    _correct(program, state)
+    if not was_coarse:
+        correct_all(program, state)
     refresh(program, state)
     generate_constraints(program, state)
 
@@ -165,12 +168,6 @@ def change_bounds(program: Program, state: State, lower: Tensor, upper: Tensor) 
     correct(state)
     refresh(program, state)
     _restart(state)
-
-
-def _correct(program: Program, state: State) -> None:
-    correct(state)
-    if state.schedule.is_final:
-        calibrate(program, state)
 
 
 def _restart(state: State) -> None:

@@ -55,15 +55,21 @@ def correct(state: State, only: Mapping[Source, np.ndarray] | None = None) -> No
         state.counters.corrected = state.counters.rounds
 
 
+def correct_all(program: Program, state: State) -> None:
+    """Correct the rows and, in the last stage, the metrics. Refresh after."""
+    correct(state)
+    if state.schedule.is_final:
+        _calibrate(program, state)
+
+
 def exact_refresh(program: Program, state: State) -> Residuals:
     """A refresh on the exact dose, with all voxels and all samples."""
     state.counters.checked = state.counters.iterations
-    correct(state)
-    calibrate(program, state)
+    correct_all(program, state)
     return refresh(program, state, thorough=True)
 
 
-def calibrate(program: Program, state: State) -> None:
+def _calibrate(program: Program, state: State) -> None:
     """Let each metric note what its voxels miss of all voxels, and what the model's courses miss
     of held-out ones, which the solver cannot have fitted. Refresh after."""
     terms = state.terms
