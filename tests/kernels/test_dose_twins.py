@@ -84,6 +84,13 @@ def test_each_entry_point_gives_the_references_dose(model, count):
     values = dose_cpu.pattern_values(packed, located, shifts, spots, full).T.reshape(-1, 120, 150)
     check(values @ weights, expected)
     check(matrix.toarray(), values[0])
+    floor = np.percentile(matrix.data, 70)
+    large, is_clear = (
+        dose_cpu.matrix(packed, located, shifts, floor),
+        abs(values[0] / floor - 1) > 1e-3,
+    )
+    assert large.data.min() > floor
+    check(large.toarray() * is_clear, values[0] * (values[0] > floor) * is_clear)
     some = rng.integers(0, 150, (120, 30), np.int32)  # in no order, and some of them twice
     found = dose_cpu.pattern_values(
         packed, located, shifts, spots, (np.arange(121) * 30, some.ravel())

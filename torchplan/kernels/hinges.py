@@ -104,8 +104,8 @@ def _add_gradient(values: ndarray, out: ndarray, *arrays: ndarray) -> float:
         first, n, h = np.uintp(ends[pool]), np.uintp(ends[pool + 1] - ends[pool]), ends[0] + pool
         top, sharpness, summed = np.float32(-np.inf), np.float32(1) / softness[pool], 0.0
         for j in range(n):
-            i = first + j
-            shares[j] = sign[i] * (values[places[i]] - level[i]) + offset[i]
+            at = first + j
+            shares[j] = sign[at] * (values[places[at]] - level[at]) + offset[at]
             top = shares[j] if shares[j] > top else top
         for j in range(n):
             logit = (shares[j] - top) * sharpness

@@ -78,11 +78,9 @@ def sample_metrics(
 
     def work(tile: np.ndarray, bounds: Bounds | None = None) -> None:
         rows = low_rank.of_basis(b[tile])
-        found = (
-            _order_statistics(voxels, everyone, rows, bounds, [*ranks.values()]) if ranks else []
-        )
-        for m, own in zip(ranks, found, strict=True):
-            values[m, tile] = own
+        if ranks:
+            found = _order_statistics(voxels, everyone, rows, bounds, [*ranks.values()])
+            values[np.ix_([*ranks], tile)] = found
         for m, level in levels.items():
             values[m, tile] = 100 * _count_at_least(c, rows.whole, bounds, level) / len(c)
 

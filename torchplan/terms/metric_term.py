@@ -123,10 +123,10 @@ class MetricTerm(Term):
         nearness = (1 - (ranks - share * top).abs() / half).clamp(min=1e-9).to(coefs)
         vectors = basis[chosen].to(coefs)
         logits = self._log_shares(vectors @ coefs.T, values[chosen, None])
-        top = logits.add_(nearness.log()[:, None]).amax(0)
-        shares = logits.sub_(top).clamp_(min=_LEAST_LOGIT).exp_()
+        largest = logits.add_(nearness.log()[:, None]).amax(0)
+        shares = logits.sub_(largest).clamp_(min=_LEAST_LOGIT).exp_()
         total = shares.sum(0)
-        return (top + total.log()).log_softmax(0), shares.div_(total).T @ vectors
+        return (largest + total.log()).log_softmax(0), shares.div_(total).T @ vectors
 
     def carry(self, doses: Tensor) -> None:
         """Note the doses [n] before their risk measure is fitted anew."""
