@@ -44,6 +44,7 @@ PLANNED = JUDGED | {
     ],
     "solver": {"samples": 256, "tolerance": 0.05},
 }
+UNPRUNED = {"delivery": {"min_mu": 0.01}}
 
 
 def written(folder, config):
@@ -79,6 +80,16 @@ def plan(folder):
     return pydicom.dcmread(folder / "out/rtplan.dcm")
 
 
+@pytest.fixture(scope="module")
+def shifted(tmp_path_factory):
+    """Another run and its export. With no limit on layers, it has some of each shifter's setting."""
+    folder = tmp_path_factory.mktemp("shifted")
+    with without_figures():
+        run_plan(read_config(written(folder, PLANNED | UNPRUNED)), folder / "run")
+    export_run(folder / "run", folder / "out")
+    return folder
+
+
 def evaluated(folder, name, path="out/rtplan.dcm", **sections):
     config = JUDGED | {"plan": {"dicom": str(path)}} | sections
     with without_figures():
@@ -110,13 +121,12 @@ def test_the_file_keeps_the_limits_and_has_the_summarys_figures(folder, plan):
     assert "<h2>Delivery</h2>" in page and f">{mu.sum():,.1f}<" in page
 
 
-def test_the_export_evaluates_alike_with_its_shifters_and_aperture(folder, plan):
-    first, second = plan.IonBeamSequence
-    both = next(beam for beam in (first, second) if beam.NumberOfRangeShifters)
+def test_the_export_evaluates_alike_with_its_shifters_and_aperture(shifted):
+    both, second = pydicom.dcmread(shifted / "out/rtplan.dcm").IonBeamSequence
     settings = [p.get("RangeShifterSettingsSequence") for p in both.IonControlPointSequence]
     assert [own[0].RangeShifterSetting for own in settings if own] == ["OUT", "IN"]
     assert (both.RangeShifterSequence[0].RangeShifterID, second.NumberOfBlocks) == ("RS40", 1)
-    again, summary = evaluated(folder, "again"), summary_of(folder / "run")
+    again, summary = evaluated(shifted, "again", **UNPRUNED), summary_of(shifted / "run")
     assert again["goals"][0]["value"] == pytest.approx(summary["goals"][0]["value"], abs=0.01)
     assert again["max_dose_gy"] == pytest.approx(summary["max_dose_gy"], abs=0.01)
     assert again["delivery"] == pytest.approx(summary["delivery"], rel=1e-5)
@@ -169,8 +179,8 @@ def test_without_its_private_table_the_plan_needs_a_calibration(folder, tmp_path
         ({"BlockNumberOfPoints": 4}, "BlockData has"),
     ],
 )
-def test_a_block_that_is_not_modelled_is_refused(folder, tmp_path, changes, cause):
-    plan = pydicom.dcmread(folder / "out/rtplan.dcm")
+def test_a_block_that_is_not_modelled_is_refused(shifted, tmp_path, changes, cause):
+    plan = pydicom.dcmread(shifted / "out/rtplan.dcm")
     plan.IonBeamSequence[1].IonBlockSequence[0].update(changes)
     plan.save_as(tmp_path / "plan.dcm")
     with pytest.raises(InputError, match=cause):
@@ -185,8 +195,8 @@ def filled(dataset, path=""):
             yield from filled(one, f"{path}{element.keyword}.")
 
 
-def test_the_plan_has_every_attribute_that_a_vendor_fills(plan, test_data):
-    ours = set(filled(plan))
+def test_the_plan_has_every_attribute_that_a_vendor_fills(shifted, test_data):
+    ours = set(filled(pydicom.dcmread(shifted / "out/rtplan.dcm")))
     assert set(filled(pydicom.dcmread(test_data / "data/ion-plans/sobp_10x10.dcm"))) <= ours
     with tarfile.open(test_data / "data/head-phantom.tar.xz", "r|xz") as archive:
         member = next(own for own in archive if "/RN." in own.name)
@@ -197,8 +207,10 @@ def test_the_plan_has_every_attribute_that_a_vendor_fills(plan, test_data):
 
 
 @pytest.mark.skipif(not shutil.which("dciodvfy"), reason="dicom3tools is not installed")
-def test_a_validator_accepts_the_shifters_and_the_blocks(folder):
-    report = subprocess.run(["dciodvfy", folder / "out/rtplan.dcm"], capture_output=True, text=True)
+def test_a_validator_accepts_the_shifters_and_the_blocks(shifted):
+    report = subprocess.run(
+        ["dciodvfy", shifted / "out/rtplan.dcm"], capture_output=True, text=True
+    )
     errors = [line for line in report.stderr.splitlines() if "Error" in line]
     assert "RTIonPlan" in report.stderr
     assert not [line for line in errors if "<ModulatedScanModeType>" not in line]

@@ -182,15 +182,21 @@ def test_constraints_alone_give_a_feasible_plan():
     assert max(true_excess(limit, weights) for limit in limits) < 0.1
 
 
+# The usual tolerance on the limit would be worth 0.25% of this objective.
+TIGHT = {"constraint_tolerance_gy": 0.015}
+
+
 @pytest.fixture(scope="module")
 def plain():
-    return solved(*PERCENTILES)
+    return solved(*PERCENTILES, TIGHT)
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 def test_the_scale_of_the_objective_weights_does_not_matter(plain, factor):
     plan = solved(
-        [replace(spec, weight=spec.weight * factor) for spec in PERCENTILES[0]], PERCENTILES[1]
+        [replace(spec, weight=spec.weight * factor) for spec in PERCENTILES[0]],
+        PERCENTILES[1],
+        TIGHT,
     )
     assert plan.objective / factor == pytest.approx(plain.objective, rel=0.003)
     assert plan.iterations < 2 * plain.iterations
@@ -198,14 +204,14 @@ def test_the_scale_of_the_objective_weights_does_not_matter(plain, factor):
 
 @pytest.mark.parametrize("factor", [1e-9, 1e9])
 def test_the_engines_unit_does_not_matter(plain, factor):
-    plan = solved(*PERCENTILES, engine=ToyEngine(factor))
+    plan = solved(*PERCENTILES, TIGHT, engine=ToyEngine(factor))
     found = true_objective(PERCENTILES[0], plan.weights * factor)
     assert found == pytest.approx(true_objective(PERCENTILES[0], plain.weights), rel=0.003)
     assert plan.iterations < 2 * plain.iterations
 
 
 def test_the_portable_products_give_the_same_plan(plain):
-    problem = toy_problem(*PERCENTILES)
+    problem = toy_problem(*PERCENTILES, TIGHT)
     for rows in problem.rows.values():
         rows.matrices[0].tuned = False
     plan = problem.solve()
@@ -227,11 +233,18 @@ def test_used_spots_keep_the_least_weight(plain):
 
 
 def test_a_start_is_used_and_checked(plain):
-    problem = toy_problem(*PERCENTILES)
+    problem = toy_problem(*PERCENTILES, TIGHT)
     assert torch.equal(problem.planner(plain.weights).weights, plain.weights)
     assert problem.solve(np.zeros(50)).objective == pytest.approx(plain.objective, rel=0.003)
     with pytest.raises(InputError, match="50 spot weights"):
         problem.solve(-np.ones(50))
+
+
+@pytest.mark.parametrize("size", [1e-6, 1e-8, 1e-25])
+def test_a_start_whose_dose_is_lost_in_rounding_still_leads_to_the_optimum(size):
+    problem = toy_problem(BASE)
+    found = problem.solve(size * np.random.default_rng(0).random(50))
+    assert found.objective == pytest.approx(problem.solve().objective, rel=0.01)
 
 
 WISHES = [TermSpec("min", "CTV", 60, "P10", priority=1), TermSpec("mean", "Rest", 0, priority=2)]

@@ -28,6 +28,7 @@ from torchplan.terms.layout import build_layout
 from torchplan.terms.refresh import METRIC_SAMPLE_FACTOR
 
 _SOLVER_SEED = 0
+_NO_DOSE = 1e-10  # of the uniform weights: steps in proportion to a lower start would go nowhere
 
 
 class Problem:
@@ -163,7 +164,10 @@ class Problem:
     def planner(self, start: ArrayLike | None = None) -> Planner:
         """A new solve, to be stepped, from the weights `start` [n_spots] or uniform ones."""
         start = self.case.anchor if start is None else start
-        weights = self.uniform_weights() if start is None else self.checked_weights(start)
+        weights = uniform = self.uniform_weights()
+        if start is not None:
+            weights = self.checked_weights(start)
+            weights = weights * (weights.sum() > _NO_DOSE * uniform.sum())
         return Planner.start(self.program, weights)
 
     def resume(

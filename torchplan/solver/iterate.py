@@ -99,7 +99,8 @@ def step(program: Program, state: State) -> None:
             schedule.settled_merit = None  # a whole round shows what the new spots gain
         else:
             exact = now if settings.is_published else last_refresh(program, state)
-            holds = settings.is_published or exact.violation <= c.EXACT_TOLERANCES
+            allowed = c.EXACT_TOLERANCES if now.violation <= 1 else 1
+            holds = settings.is_published or exact.violation <= allowed
             counters.converged = not generate_constraints(program, state) and holds
     elif settled:  # with columns, a further stage would cost more in corrections than it saves
         enter_stage(program, state, schedule.stage + 1 if state.columns is None else c.FINAL)

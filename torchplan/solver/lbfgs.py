@@ -18,6 +18,7 @@ from torchplan.kernels import tall
 from torchplan.solver import constants as c
 
 _Point = namedtuple("_Point", "x loss gradient")  # in the scaled variables
+_ROUNDING = torch.finfo(torch.float32).eps  # of a loss
 
 
 class Memory(NamedTuple):
@@ -192,12 +193,15 @@ def _search(
         loss, value, slope, descent, yy, sy, ss = numbers.tolist()
         if not slope < 0:
             break
+        is_short, noise = length >= 1 and sy <= -0.05 * descent, _ROUNDING * abs(loss)
         if value < (lowest if best else loss + c.ARMIJO * length * slope):
             best, lowest = (point, (y, s, yy, sy, ss)), value
-            if length < 1 or sy > -0.05 * descent:
+            if not is_short:
                 break
             length *= 4
-        elif best or -slope * length < 1e-3 * torch.finfo(torch.float32).eps ** 2 * abs(loss):
+        elif is_short and max(value - loss, -slope * length) < noise:  # too short to tell
+            length *= 4
+        elif best or -slope * length < 1e-3 * _ROUNDING * noise:
             break
         else:
             curvature = value - loss - slope * length
