@@ -8,9 +8,9 @@ multigrid. By Jensen's inequality that never overstates the sum.
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
-from torchplan.kernels.kd_order import kd_order
 from torchplan.solver import constants as c
 from torchplan.solver.merit import Merit
 from torchplan.solver.working_set import WorkingSet
@@ -53,7 +53,7 @@ def _clusters(points_mm: np.ndarray, bends: np.ndarray, count: float) -> np.ndar
     """Labels [n] that cut a k-d tree's order of the points [n, 3] into about `count` parts, which
     are smaller where the `bends` [n] are higher."""
     bent, labels = np.flatnonzero(bends), np.zeros(len(bends), np.int64)
-    order = bent[kd_order(points_mm[bent], leaf=2)]
+    order = bent[KDTree(points_mm[bent], leafsize=2).indices]
     mass = np.sqrt(bends[order], dtype=float)
     for _ in range(8):  # no row needs more than a cluster of its own
         mass = mass.clip(max=mass.sum() / count)
