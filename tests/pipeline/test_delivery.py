@@ -82,7 +82,7 @@ def plan(folder):
 
 @pytest.fixture(scope="module")
 def shifted(tmp_path_factory):
-    """Another run and its export. With no limit on layers, it has some of each shifter's setting."""
+    """Another run and its export. With no limit on layers, each shifter is in and out."""
     folder = tmp_path_factory.mktemp("shifted")
     with without_figures():
         run_plan(read_config(written(folder, PLANNED | UNPRUNED)), folder / "run")

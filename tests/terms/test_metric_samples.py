@@ -71,9 +71,7 @@ def test_metrics_are_exact_however_rough_the_first_product(monkeypatch, seed, le
     assert sample_metrics(coefs, basis, metrics, 0.008) == pytest.approx(expected, abs=2e-4)
 
 
-@pytest.mark.parametrize("bounded", [0, np.inf])
-def test_a_dose_that_no_error_moves_counts_when_it_is_just_the_level(monkeypatch, bounded):
-    monkeypatch.setattr(metric_samples, "LEAST_BOUNDED", bounded)
+def test_a_dose_that_no_error_moves_counts_when_it_is_just_the_level():
     coefs = hard_coefs(0, 900) / 100
     coefs[:300], coefs[:300, 0] = 0, 20
     volumes = sample_metrics(coefs, BASIS[:400], [Metric.parse("V20Gy")], 0.008)

@@ -98,9 +98,7 @@ def step(program: Program, state: State) -> None:
         if rebuilt or _adds_columns(program, state, now):
             schedule.settled_merit = None  # a whole round shows what the new spots gain
         else:
-            exact = now if settings.is_published else last_refresh(program, state)
-            allowed = c.EXACT_TOLERANCES if now.violation <= 1 else 1
-            holds = settings.is_published or exact.violation <= allowed
+            holds = settings.is_published or schedule.confirms(now, last_refresh(program, state))
             counters.converged = not generate_constraints(program, state) and holds
     elif settled:  # with columns, a further stage would cost more in corrections than it saves
         enter_stage(program, state, schedule.stage + 1 if state.columns is None else c.FINAL)

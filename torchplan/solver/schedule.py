@@ -123,6 +123,13 @@ class Schedule:
             self.penalty_scale = max(c.STIFFENING * self.penalty_scale, c.STIFFEST)
         return False
 
+    def confirms(self, now: Residuals, exact: Residuals) -> bool:
+        """Whether the `exact` check of a settled round finds no limit broken, and none that has a
+        price left slack."""
+        allowed = c.EXACT_TOLERANCES if now.violation <= 1 else 1
+        is_close = exact.gap <= c.GAP_TOLERANCES * self.tolerance * exact.scale
+        return exact.violation <= allowed and is_close
+
     def accepts(
         self, settled: bool, before: Residuals, now: Residuals, history: PercentileHistory
     ) -> bool:

@@ -2,7 +2,8 @@
 
 Samples are grouped into tiles of similar errors. Within a tile each voxel's dose has a rigorous
 lower and upper bound, and a voxel whose bounds keep it on one side of the metric is only counted.
-The result is therefore that of the plain product and selection, up to float32 rounding.
+The others are ranked from a low-rank product, and computed exactly only near the rank. The result
+is therefore that of the plain product and selection, up to float32 rounding.
 """
 
 import math
@@ -24,8 +25,8 @@ from torchplan.kernels.threads import one_blas_thread, share
 
 TILE_SAMPLES, TILE_DOSES = 2048, 1 << 24
 """A tile is halved until it has at most so many samples or doses."""
-LEAST_BOUNDED = 1 << 25
-"""Fewer doses than this are selected from sooner than they are bounded."""
+LEAST_BOUNDED = 4096
+"""Among fewer voxels, a rank is found sooner than the doses are bounded."""
 BOUND_DIRECTIONS = 8
 """Principal directions of a tile that are bounded one by one; a norm bounds the rest."""
 CHUNK_VOXELS = 512
@@ -59,7 +60,7 @@ def sample_metrics(
         raise InputError("the dose coefficients or their basis are not finite")
 
     values = np.empty((len(metrics), len(b)))
-    ranks, levels = {}, {}
+    ranks, levels = dict[int, float](), dict[int, float]()
     for m, metric in enumerate(metrics):
         if not isinstance(metric, Metric):
             values[m] = portable_metric(torch.tensor(c), torch.tensor(b), metric, voxel_cc).numpy()
@@ -80,13 +81,14 @@ def sample_metrics(
         rows = low_rank.of_basis(b[tile])
         if ranks:
             found = _order_statistics(voxels, everyone, rows, bounds, [*ranks.values()])
-            values[np.ix_([*ranks], tile)] = found
+            values[np.ix_(list(ranks), tile)] = found
         for m, level in levels.items():
             values[m, tile] = 100 * _count_at_least(c, rows.whole, bounds, level) / len(c)
 
-    if len(b) * len(c) < LEAST_BOUNDED:
+    if len(c) < LEAST_BOUNDED and not levels:
         everyone()
-        share(work, np.array_split(np.arange(len(b)), min(threads, len(b))))
+        parts = min(threads * math.ceil(len(b) / TILE_SAMPLES / threads), len(b))
+        share(work, np.array_split(np.arange(len(b)), parts))
         return values
 
     # Distances between samples count each direction by how much dose it moves.
