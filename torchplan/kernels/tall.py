@@ -71,16 +71,18 @@ def solve(gram: Tensor, added: Tensor, right: Tensor, known: int) -> tuple[Tenso
         _solve(system.numpy(), added.numpy(), x.numpy(), shares.numpy(), *scratch)
         return x, shares
     system.diagonal()[:p].add_(added)
-    root = torch.linalg.cholesky_ex(system[:p, :p].triu() + system[:p, :p].triu(1).T).L
+    root = torch.linalg.cholesky_ex(_mirrored(system[:p, :p])).L
     given = torch.cat([system[:, p:], right[:, None]], 1)
     half = torch.linalg.solve_triangular(root, given[:p], upper=False)
     schur = given[p:].addmm(half[:, :-1].T, half, alpha=-1)
-    last = torch.linalg.solve_ex(
-        schur[:, :-1].triu() + schur[:, :-1].triu(1).T, schur[:, -1]
-    ).result
+    last = torch.linalg.solve_ex(_mirrored(schur[:, :-1]), schur[:, -1]).result
     rest = half[:, -1].addmv(half[:, :-1], last, alpha=-1)[:, None]
     first = torch.linalg.solve_triangular(root.T, rest, upper=True)[:, 0]
     return torch.cat([first, last]), root[known:, :known].square().sum(1)
+
+
+def _mirrored(upper: Tensor) -> Tensor:
+    return upper.triu() + upper.triu(1).T
 
 
 @helper

@@ -35,11 +35,8 @@ class Diagnostics:
         self._terms, self._roles, self._tolerance_gy = terms, roles, tolerance_gy
         by_index, rows = {role.index: role for role in roles}, []
         for index, (term, doses) in enumerate(zip(terms.terms, terms.doses, strict=True)):
-            role, excess, own = (
-                by_index.get(index),
-                term.refreshed_excess(doses),
-                multipliers[index],
-            )
+            role, own = by_index.get(index), multipliers[index]
+            excess = term.refreshed_excess(doses)
             over, worst, price = excess - (role.bound_gy if role else 0.0), excess.max(), own.sum()
             value = term(doses) if term.is_quadratic else term.scale * worst.relu()
             if role and role.is_smooth:

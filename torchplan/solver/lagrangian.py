@@ -112,9 +112,8 @@ def _subsampled(state: State, merit: Merit) -> tuple[Merit, Merit | None]:
     both = [role for old, new in pairs for role in (old, replace(new, weight=-new.cost))]
     lack, start = Merit(both, {}, merit.places), state.cast.clone()
     value, slopes = lack(state.terms.values, start), gradient(state, lack)
-    local = replace(
-        merit, roles=roles, of_weights=[*merit.of_weights, Linear(slopes, start, value)]
-    )
+    of_weights = [*merit.of_weights, Linear(slopes, start, value)]
+    local = replace(merit, roles=roles, of_weights=of_weights)
     return local, replace(lack, of_weights=[Linear(-slopes, start, -value)])
 
 

@@ -60,7 +60,7 @@ def sample_metrics(
         raise InputError("the dose coefficients or their basis are not finite")
 
     values = np.empty((len(metrics), len(b)))
-    ranks, levels = dict[int, float](), dict[int, float]()
+    ranks, levels = {}, {}
     for m, metric in enumerate(metrics):
         if not isinstance(metric, Metric):
             values[m] = portable_metric(torch.tensor(c), torch.tensor(b), metric, voxel_cc).numpy()
@@ -81,7 +81,8 @@ def sample_metrics(
         rows = low_rank.of_basis(b[tile])
         if ranks:
             found = _order_statistics(voxels, everyone, rows, bounds, [*ranks.values()])
-            values[np.ix_(list(ranks), tile)] = found
+            for m, own in zip(ranks, found, strict=True):
+                values[m, tile] = own
         for m, level in levels.items():
             values[m, tile] = 100 * _count_at_least(c, rows.whole, bounds, level) / len(c)
 
