@@ -78,6 +78,7 @@ def test_each_entry_point_gives_the_references_dose(model, count):
     check(dose_cpu.adjoint(packed, located, shifts, grads), gradient.numpy())
     matrix = dose_cpu.matrix(packed, located, shifts)
     check(matrix @ weights, expected[0])
+    assert matrix.has_canonical_format and (np.diff(packed.column[:150]) < 0).any()
 
     full = np.arange(121) * 150, np.tile(np.arange(150, dtype=np.int32), 120)
     spots = engine.spot_layer, *engine._spot_xy.T

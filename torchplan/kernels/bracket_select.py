@@ -10,7 +10,17 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchplan.kernels.counting import LANES, WORD, bracket, load, moments, neighbours, sift, splat
+from torchplan.kernels.counting import (
+    LANES,
+    WORD,
+    bracket,
+    load,
+    moments,
+    neighbours,
+    probe,
+    sift,
+    splat,
+)
 from torchplan.kernels.jit import helper, kernel
 from torchplan.kernels.low_rank import Side
 from torchplan.kernels.simd import prefetch, store, store_rows, total
@@ -19,6 +29,7 @@ from torchplan.kernels.simd import prefetch, store, store_rows, total
 _STEP = 6  # rows multiplied at a time: their sums fill 12 of AVX2's 16 registers
 _BLOCK = 2 * _STEP  # rows that share one pass over the columns
 _PANELS = 32  # stay in the cache while the rows take turns
+_LEAST_PROBED = 8192  # columns
 _AHEAD = 6  # columns that are fetched before their exact product
 _LEAST_STRIDE = 0.01  # of a row's spread, in the search for a bracket
 _SPARE_RANKS, _COLUMNS_PER_RANK = 16, 256  # in a bracket: so many, and more for a longer row
@@ -84,6 +95,8 @@ def _select(
             # In units of its spread, a row is much like the one before.
             start = centre + spread * guesses[2 * p]
             step = spread * (guesses[2 * p + 1] + _LEAST_STRIDE)
+            if m >= _LEAST_PROBED:  # a pass over so long a row would leave the cache
+                start, step = probe(x, m, first, inside, start, step)
             low, high = bracket(x, m, first, last, few, start, step)
             z = (min(high, max(low, start)) - centre) / spread
             guesses[2 * p + 1] = min(1.0, (guesses[2 * p + 1] + abs(z - guesses[2 * p])) / 2)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchplan.kernels.jit import helper
-from torchplan.kernels.simd import larger, largest, lowest_bit, total, vectors, where
+from torchplan.kernels.simd import larger, largest, lowest_bit, store, total, vectors, where
 
 LANES = 16  # a cache line of float32
 WORD = 64  # values for one word of mask bits
@@ -15,6 +15,7 @@ load, splat = vectors(LANES)
 
 _INTERPOLATIONS, _BISECTIONS = 10, 40  # the most passes of each kind for one bracket
 _TINY, _HUGE = 1e-45, 1e38  # the ends of float32's scale
+_STRIDE = 13  # a probe takes one vector of so many
 _SAMPLED = 32  # values that give a row's moments well enough for a first guess
 _FEW, _SPARE = 8, 6  # ranks: so few are stepped through, and more are first bracketed to these
 
@@ -75,6 +76,22 @@ def bracket(
         else:
             level, step = (a + step if a > -np.inf else b - step), 3 * step
     return np.float64(x.dtype.type(low)), np.float64(x.dtype.type(high))
+
+
+@helper
+def probe(
+    x: ndarray, m: int, rank: int, spare: ndarray, level: float, step: float
+) -> tuple[float, float]:
+    """A better `level` and `step` to `bracket` a rank of `x` [m] from, by a sample in `spare`."""
+    n = m // (_STRIDE * LANES) * LANES
+    for j in range(0, n, LANES):
+        store(spare, j, load(x, j * _STRIDE))
+    for j in range(n, n + 2 * LANES):
+        spare[j] = np.nan
+    own = rank * n // m
+    noise = int(np.sqrt(min(own, n - own))) + 1
+    low, high = bracket(spare, n, max(own - noise, 0), min(own + noise, n - 1), noise, level, step)
+    return ((low + high) / 2, (high - low) / 2) if 0 < high - low < np.inf else (level, step)
 
 
 @helper

@@ -34,6 +34,7 @@ from torchplan.kernels.layer_tables import (
     reaching,
     splat,
 )
+from torchplan.kernels.patterns import sort_rows
 from torchplan.kernels.ray_lattice import ACROSS_SD, APART_X, APART_Y, LOCATED
 from torchplan.kernels.simd import larger, largest, lowest_bit, root, smaller, store, total
 from torchplan.kernels.threads import for_rows, share
@@ -137,8 +138,9 @@ def matrix(
     sink = _Sink(_FILL, indptr=indptr, indices=indices, data=data, floor=F(floor))
     for_rows(partial(work, sink), n, least=_LEAST_FILLED)
     found = sparse.csr_array((data, indices, indptr.astype(np.int32)), shape=(n, n_spots))
-    is_sorted = (packed.column[:n_spots] == np.arange(n_spots)).all()
-    return found if is_sorted else found.sorted_indices()
+    if (packed.column[:n_spots] != np.arange(n_spots)).any():
+        sort_rows(found)
+    return found
 
 
 def pattern_values(

@@ -47,3 +47,10 @@ def upload(values: Any, device: torch.device, dtype: torch.dtype | None = None) 
 def beside(like: Tensor, values: Any) -> Tensor:
     """`upload` to the device of `like`, and in its dtype."""
     return upload(values, like.device, like.dtype)
+
+
+def large_zeros(shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """`like.new_zeros`. On the CPU they are NumPy's, which asks for huge pages."""
+    if like.is_cpu:
+        return torch.from_numpy(np.zeros(shape, like.numpy().dtype))
+    return like.new_zeros(shape)

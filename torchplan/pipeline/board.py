@@ -114,7 +114,7 @@ def log_pictures(folder: Path, case: Case, dose: PlanDose, step: int) -> None:
     """The final plan's goals and figures, from the dose that its evaluation has computed."""
     with open_board(folder, 0) as logger:
         _log_goals(logger, case.goals, dose, step)
-        _draw(logger, case, dose, step)
+        _draw(logger, case, dose, step, final=True)
 
 
 def _log_goals(logger: Board, goals: Sequence[Goal], dose: PlanDose, step: int) -> None:
@@ -126,20 +126,24 @@ def _goal_tag(goal: Goal) -> str:
     return f"goal/{_tag(str(goal))}"
 
 
-def _draw(logger: Board, case: Case, dose: PlanDose, step: int) -> None:
+def _draw(logger: Board, case: Case, dose: PlanDose, step: int, final: bool = False) -> None:
+    """Only the `final` colour bar reaches the highest dose of the whole body, which takes long."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
 
     from torchplan.report import dose_figure, nominal_dvh_figure
+    from torchplan.report.slices import plane_doses
 
     named = [goal.structure for goal in case.goals] or [
         term.structure for term in (*case.objectives, *case.constraints) if term.structure
     ]
     doses = {name: dose.nominal(name) for name in (*case.targets, *named)}
     shares = {name: (gy, np.full(len(gy), 1 / len(gy))) for name, gy in doses.items()}
+    given = case.patient, dose.nominal_at, case.target, list(doses)
+    shown = dose.nominal_at if final else plane_doses(*given)
     figures = {
         "plan/nominal DVH": nominal_dvh_figure(shares, case.prescription_gy),
         "plan/nominal dose": dose_figure(
-            case.patient, dose.nominal_at, case.target, case.prescription_gy, list(doses)
+            case.patient, shown, case.target, case.prescription_gy, list(doses)
         ),
     }
     for tag, figure in figures.items():

@@ -168,6 +168,15 @@ def dose_figure(
     return figure
 
 
+def plane_doses(
+    patient: Patient, dose_at: DoseAt, target: str, structures: Sequence[str]
+) -> np.ndarray:
+    """The dose [*grid] in the planes of `dose_figure` alone, and NaN elsewhere."""
+    planes, doses = _Planes(patient, target, structures), np.full(patient.grid.shape, np.nan)
+    doses.flat[planes.cut] = np.concatenate([own.ravel() for own in planes.doses(dose_at)])
+    return doses
+
+
 def comparison_dose_figure(comparison: Comparison) -> Figure:
     """The nominal dose of both scaled plans, and the second minus the first.
 

@@ -67,7 +67,7 @@ MOST_TRIALS = 20  # in a line search; each at least halves the step
 
 # Column generation, for a model that can be restricted to some spots.
 CORRECT_EVERY = 4  # rounds between pricings, and between corrections to the exact dose
-FINAL_CORRECT_EVERY = 8  # a correction of all coefficients costs three times as much
+FINAL_CORRECT_EVERY = 12  # a correction of all coefficients costs as much as several rounds
 CANDIDATES = 0.35  # beside the spots in use, this share more are columns
 LEAST_COLUMN_SHARE, FEWEST_COLUMNS = 0.2, 1000  # fewer would save no time
 ASKING = 0.3  # of the gradient of the spots in use: that of the others is worth a rebuild

@@ -11,6 +11,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from torchplan.kernels.uploads import large_zeros
 from torchplan.solver import constants as c
 from torchplan.solver.merit import Merit
 from torchplan.solver.working_set import WorkingSet
@@ -31,7 +32,7 @@ def hessian_factor(working: WorkingSet, merit: Merit, weights: Tensor, step_gy: 
     totals, sizes = np.bincount(labels, own), [len(bend) for bend in bends.values()]
     shares = weights.new_tensor((own > 0) / np.sqrt(totals[labels]))[:, None].split(sizes)
     groups = torch.from_numpy(labels).to(weights.device).split(sizes)
-    factor = weights.new_zeros(len(totals), len(weights))
+    factor = large_zeros((len(totals), len(weights)), weights)
     for (source, bend), share, group in zip(bends.items(), shares, groups, strict=True):
         for matrix, slope in working.matrices[source]:
             matrix.add_grouped_adjoint((bend * share * slope)[:, : matrix.n_coefs], group, factor)

@@ -138,7 +138,8 @@ def enter_stage(program: Program, state: State, stage: int) -> None:
     if not was_coarse:
         correct_all(program, state)
     refresh(program, state)
-    generate_constraints(program, state)
+    if not was_coarse:
+        generate_constraints(program, state)
 
 
 def finish(program: Program, state: State) -> None:
