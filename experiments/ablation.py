@@ -24,6 +24,7 @@ HEURISTICS = {
     "pruning": {_SOLVER + "PRUNED": 0},
     "thinning": {_SOLVER + "SPOTS_PER_VOXEL": 1e9},
     "pricing before a stop": {"solver.iterate._adds_columns": lambda *_: False},
+    "warm multipliers": {"solver.iterate._open_multipliers": lambda *_: None},
     "slow fall of the gradient scale": {_SOLVER + "SCALE_DECAY": 0},
     "feasibility restoration": {_SOLVER + "RESTORING_SHARE": 1},
     "stiffening": {_SOLVER + "STIFFENING": 1},

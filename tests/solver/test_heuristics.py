@@ -118,6 +118,12 @@ def a_solve_does_not_stop_while_other_spots_would_pay():
     return lone.objective < 1.05 * problem.solve().objective
 
 
+def a_warm_start_knows_the_price_of_a_mean_dose():
+    terms = [COVER, TermSpec("mean", "Organ", 0, weight=0.3)]
+    _, state, _ = started(terms, start=torch.eye(50)[24], engine=MatrixFreeEngine())
+    return float(state.multipliers[1]) == pytest.approx(0.3)
+
+
 def weak_spots_are_not_expanded():
     planner = box_planner(12)
     planner.weights.detach()[::2] *= 0.01
@@ -222,6 +228,7 @@ CHECKS = {
     "pruning": weak_spots_are_not_expanded,
     "thinning": spots_that_overlap_closely_are_thinned,
     "pricing before a stop": a_solve_does_not_stop_while_other_spots_would_pay,
+    "warm multipliers": a_warm_start_knows_the_price_of_a_mean_dose,
     "slow fall of the gradient scale": the_scale_outlasts_a_round_that_meets_every_objective,
     "clusters": few_iterations_come_near_the_optimum,
     "scaled weights": the_units_of_single_spots_hardly_matter,

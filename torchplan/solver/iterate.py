@@ -51,6 +51,8 @@ def init(program: Program, start: Tensor, roles: Callable[[TermSet], Sequence[Ro
     refresh(program, state)
     state.history.push(structure_percentiles(state.terms))
     counters.gradient_scale = counters.first_scale = _opening_scale(state) or 1.0
+    if columns is not None and schedule.is_final:
+        _open_multipliers(state)
     counters.corrected = 1 - c.CORRECT_EVERY  # the first round moves far
     return state
 
@@ -168,6 +170,15 @@ def change_bounds(program: Program, state: State, lower: Tensor, upper: Tensor) 
     correct(state)
     refresh(program, state)
     _restart(state)
+
+
+def _open_multipliers(state: State) -> None:
+    """Near the optimum, an objective of one number that is above its level has its whole cost as
+    its multiplier. From zero, that would take the longer the nearer it is to that level."""
+    for role in (role for role in state.roles if not (role.is_limit or role.is_smooth)):
+        own, figures = state.multipliers[role.index], state.diagnostics.figures[role.index]
+        if len(own) == 1 and figures.excess_gy > role.bound_gy:
+            own.fill_(role.cost)
 
 
 def _restart(state: State) -> None:
