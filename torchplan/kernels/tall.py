@@ -62,7 +62,7 @@ def solve(gram: Tensor, added: Tensor, right: Tensor, known: int) -> tuple[Tenso
     p, how much of its diagonal entry the columns before `known` account for.
 
     The first p rows and columns are positive definite, and their Schur complement is negative
-    definite. So it needs no pivoting (Vanderbei, SIAM J Optim 5:100, 1995). Nothing is checked.
+    definite. Such a quasi-definite system needs no pivoting. Nothing is checked.
     """
     system, p = gram.clone(), len(added)
     if _is_tuned(gram):

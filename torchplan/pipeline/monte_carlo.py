@@ -24,6 +24,7 @@ from torchplan.terms.spec import TermSpec
 FIRST_RUN_SEED = 2**32
 """A run's recomputations take the seeds from here on, and `verify` those below."""
 _MARGIN_PER_NOISE = 0.3
+_LEAST_MARGIN_PERCENT = 0.22  # the plan also moves away from the one that was recomputed
 
 
 def recompute(
@@ -129,7 +130,8 @@ def _with_margin(case: Case, noise_percent: float) -> Case:
     The noise hides a part of the true dose's spread from the solver. Without a margin, the final
     recomputation finds nearly every goal that was only just met a little short.
     """
-    margin_gy = _MARGIN_PER_NOISE * min(noise_percent, NOISY_PERCENT) / 100 * case.prescription_gy
+    percent = max(_MARGIN_PER_NOISE * min(noise_percent, NOISY_PERCENT), _LEAST_MARGIN_PERCENT)
+    margin_gy = percent / 100 * case.prescription_gy
     labels = set(map(goal_label, case.goals))
 
     def aimed(term: TermSpec) -> TermSpec:
