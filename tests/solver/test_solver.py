@@ -314,3 +314,11 @@ def test_a_plan_from_goals_passes_them_on_recomputed_dose():
     for g in goals:
         spec = TermSpec("dvh", g.structure, at=g.at, metric=g.metric, limit=g.limit, upper=g.upper)
         assert true_excess(spec, plan.weights) <= 0, str(g)
+
+
+def test_a_solve_that_stops_in_its_first_stage_reports_the_violation_of_all_voxels():
+    limit, sampling = TermSpec("max", "Rest", 20), SamplingSettings(max_voxels=10)
+    fields = {"engine": MatrixFreeEngine(), "sampling": sampling}
+    plan = toy_problem([COVER], [limit], {"max_iterations": 20}, **fields).solve()
+    assert plan.status == "iteration_limit"
+    assert plan.max_violation_gy == pytest.approx(true_excess(limit, plan.weights), abs=0.01)

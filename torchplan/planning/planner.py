@@ -65,6 +65,7 @@ class Planner:
         now.lower, now.upper = Pruning(program).opened(now.weights)
         now.weights.clamp_(max=now.upper)
         iterate.enter_stage(program, now, c.FINAL)
+        generate_constraints(program, now)
         return cls(program, now)
 
     def state(self) -> dict[str, Tensor]:

@@ -104,6 +104,8 @@ def step(program: Program, state: State) -> None:
             counters.converged = not generate_constraints(program, state) and holds
     elif settled:  # with columns, a further stage would cost more in corrections than it saves
         enter_stage(program, state, schedule.stage + 1 if state.columns is None else c.FINAL)
+        if state.columns is None:  # pruned spots leave hot voxels that the next round cools
+            generate_constraints(program, state)
 
 
 def _adds_columns(program: Program, state: State, now: Residuals) -> bool:
@@ -140,13 +142,12 @@ def enter_stage(program: Program, state: State, stage: int) -> None:
     if not was_coarse:
         correct_all(program, state)
     refresh(program, state)
-    if not was_coarse:
-        generate_constraints(program, state)
 
 
 def finish(program: Program, state: State) -> None:
     """Make the figures of a state that stops short true, on the exact dose of all voxels."""
     enter_stage(program, state, c.FINAL)
+    generate_constraints(program, state)
     exact_refresh(program, state)
 
 
