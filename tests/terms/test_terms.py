@@ -156,6 +156,16 @@ def test_the_kernels_give_autograds_merit_and_gradient_term_by_term(weight, wors
         assert (found - own).norm() < 1e-4 * own.norm()
 
 
+def test_two_roles_of_one_term_add_up():
+    state, merit, _ = rough_working_set(SPECS, WEIGHTS)
+    smooth = replace(merit, roles=[role for role in merit.roles if role.is_smooth])
+    opposed = [replace(role, weight=-3 * role.weight) for role in smooth.roles]
+    both, given = replace(smooth, roles=[*smooth.roles, *opposed]), (state.terms.values, state.cast)
+    expected = -2 * float(one_by_one(smooth, given[0]))
+    assert float(both(*given)) == pytest.approx(expected, rel=1e-5)
+    assert float(both.linearised(*given)[0]) == pytest.approx(expected, rel=1e-5)
+
+
 def rough_working_set(specs, weights):
     """In float32, where the copy is rounded and holds the higher coefficients of smooth terms."""
     planner = toy_problem(specs, (), {"damping": 1}).planner(weights)

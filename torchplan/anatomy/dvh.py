@@ -153,11 +153,7 @@ class Metric(DoseMetric):
         if self.is_volume:
             share = (values >= self.level).mean(axis=-1)
             return self.from_percent(100 * share, values.shape[-1] * voxel_cc)
-        rank = (1 - self.hottest_fraction(values.shape[-1], voxel_cc)) * (values.shape[-1] - 1)
-        # `numpy.quantile` selects both neighbours at once, which takes several times as long.
-        parted = np.partition(values, math.floor(rank))[..., math.floor(rank) :]
-        low, high = parted[..., 0], parted[..., 1 if rank % 1 else 0 :].min(axis=-1)
-        return low + rank % 1 * (high - low)
+        return np.quantile(values, 1 - self.hottest_fraction(values.shape[-1], voxel_cc), axis=-1)
 
 
 def mean_dose(dose_gy: "Tensor", volume_cc: "Tensor") -> "Tensor":

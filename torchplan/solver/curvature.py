@@ -54,7 +54,7 @@ def _clusters(points_mm: np.ndarray, bends: np.ndarray, count: float) -> np.ndar
     """Labels [n] that cut a k-d tree's order of the points [n, 3] into about `count` parts, which
     are smaller where the `bends` [n] are higher."""
     bent, labels = np.flatnonzero(bends), np.zeros(len(bends), np.int64)
-    order = bent[KDTree(points_mm[bent], leafsize=2).indices]
+    order = bent[KDTree(points_mm[bent], leafsize=2).indices]  # a GPU's run calls no kernel
     mass = np.sqrt(bends[order], dtype=float)
     for _ in range(8):  # no row needs more than a cluster of its own
         mass = mass.clip(max=mass.sum() / count)

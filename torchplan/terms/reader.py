@@ -11,7 +11,7 @@ from torch import Tensor
 from torchplan.kernels import readings
 from torchplan.kernels.matrix import InfluenceMatrix
 from torchplan.model.base import EXPANDED, Source
-from torchplan.terms.risk import RiskMeasure, WorstCase
+from torchplan.terms.risk import RiskMeasure
 
 Coefs = dict[Source, Tensor]
 Pullback = Callable[[Tensor], tuple[Coefs, Tensor]]
@@ -66,14 +66,14 @@ class Reader:
 
     @cached_property
     def _readings(self) -> list[tuple[Source, tuple[Any, ...]]] | None:
-        is_plain = self._variance is None and not any(type(r) is WorstCase for r in self._risks)
-        if not (is_plain and is_tuned(self._frozen)):
+        if self._variance is not None or not is_tuned(self._frozen):
             return None
-        slots = self._slots.split([len(risk.rows) for risk in self._risks])
-        return [
-            (risk.source, (own.numpy(), np.empty(len(own), np.float32), *risk.reading()))
-            for risk, own in zip(self._risks, slots, strict=True)
-        ]
+        found, slots = [], self._slots.split([len(risk.rows) for risk in self._risks])
+        for risk, own in zip(self._risks, slots, strict=True):
+            if (reading := risk.reading()) is None:
+                return None
+            found.append((risk.source, (own.numpy(), np.empty(len(own), np.float32), *reading)))
+        return found
 
     @torch.enable_grad()
     def _by_autograd(self, coefs: Coefs, weights: Tensor) -> tuple[Tensor, Pullback]:

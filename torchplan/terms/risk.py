@@ -55,8 +55,8 @@ class RiskMeasure(nn.Module):
     def local(self, coefs: Tensor) -> Tensor:
         return self.forward(coefs)
 
-    def reading(self) -> tuple[Any, ...]:
-        """`local` as the arguments of `kernels.readings`."""
+    def reading(self) -> tuple[Any, ...] | None:
+        """`local` as the arguments of `kernels.readings`, if it has that form."""
         none = np.zeros(0, np.float32)
         return self.rows.numpy(), 0, none.reshape(0, 0), none, none, none
 
@@ -114,6 +114,9 @@ class WorstCase(RiskMeasure):
     def local(self, coefs: Tensor) -> Tensor:
         soft = self._logits(coefs).logsumexp(-1)
         return (coefs[..., 0] + self.offset).add(soft, alpha=self.sign * self.softness_gy)
+
+    def reading(self) -> None:
+        return None
 
     def refresh(self, coefs: Tensor) -> None:
         super().refresh(coefs)
